@@ -1,6 +1,9 @@
 package cluster
 
-import "slices"
+import (
+	"slices"
+	"time"
+)
 
 // SetInSync replaces the in-sync set. Only the master proposes it. It always raises the set's version, which settles every
 // other proposal made on the same version.
@@ -66,6 +69,28 @@ func (p LeaveInSync) apply(d *draft) error {
 	m, _ := s.InSyncEntry(p.Node)
 	d.replaceInSync(s, without(s.InSync, m))
 	s.unprefer(p.Node)
+	return nil
+}
+
+// SetLease changes how long the next master waits for this one's reads to end. Only a master that serves proposes it, and
+// it uses the shorter of the two lengths until it has seen the outcome. It needs LeaseChanges.
+type SetLease struct {
+	Shard   ShardID
+	Epoch   Epoch
+	Version uint64 // the in-sync set's, which this raises, so that a late repeat cannot undo a later change
+	Lease   time.Duration
+}
+
+func (p SetLease) apply(d *draft) error {
+	s, err := d.shardAt(p.Shard, p.Epoch)
+	if err != nil || !s.HasMaster() || s.InSyncVersion != p.Version || !d.Enabled(LeaseChanges) {
+		return ErrStale
+	}
+	if p.Lease < 0 || p.Lease > MaxLease {
+		return refuse("a lease of %v is out of range", p.Lease)
+	}
+	s.Lease = p.Lease
+	s.InSyncVersion++
 	return nil
 }
 

@@ -84,7 +84,8 @@ func (d *draft) settle() bool {
 	b := d.base
 	nodes, shards := settleMap(d.Nodes, b.Nodes), settleMap(d.Shards, b.Shards)
 	return nodes || shards || d.Deployment != b.Deployment || d.Version != b.Version || !reflect.DeepEqual(d.Moves, b.Moves) ||
-		!slices.Equal(d.Sentinels, b.Sentinels) || !maps.Equal(d.Logins, b.Logins) || !slices.Equal(d.Declared, b.Declared)
+		!slices.Equal(d.Sentinels, b.Sentinels) || !maps.Equal(d.Logins, b.Logins) || !slices.Equal(d.Declared, b.Declared) ||
+		!slices.Equal(d.Features, b.Features)
 }
 
 func settleMap[K comparable, V any](next, base map[K]*V) bool {
@@ -128,6 +129,7 @@ func proposalKinds() []Proposal {
 		SetInSync{}, LeaveInSync{}, Failover{}, CancelHandover{}, Fence{}, Elect{}, Promote{}, Reinstate{},
 		Meet{}, Replicate{}, Forget{}, Reset{}, SetConfigEpoch{}, BumpEpoch{},
 		AddSlots{}, DelSlots{}, SetSlot{}, BeginMove{}, FlipMove{}, AbortMove{}, EndMove{}, Observe{},
+		Enable{}, SetLease{},
 	}
 }
 

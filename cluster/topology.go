@@ -196,7 +196,7 @@ type Shard struct {
 	Successor NodeID        `json:",omitempty"` // whom the failover in progress should promote
 	Forced    bool          `json:",omitempty"` // an operator lets the failover in progress give up data
 	Preferred NodeID        `json:",omitempty"` // due a handover as soon as it is in sync
-	Lease     time.Duration `json:",omitempty"` // no master of this shard has ever held a longer lease
+	Lease     time.Duration `json:",omitempty"` // no lease on this shard that may still be in use is longer
 	Released  Epoch         `json:",omitempty"` // the master of this epoch is known to have given up its lease
 	Lossy     bool          `json:",omitempty"` // the last promotion may have lost acknowledged writes
 
@@ -257,6 +257,7 @@ type Topology struct {
 	Shards     map[ShardID]*Shard
 	Moves      []Move     `json:",omitempty"`
 	Sentinels  []Sentinel `json:",omitempty"`
+	Features   []Feature  `json:",omitempty"`
 
 	// These two stay on the sentinels.
 	Logins   map[ShardID]Credentials `json:",omitempty"` // auth-user and auth-pass

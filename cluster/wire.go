@@ -39,6 +39,14 @@ type Status struct {
 	Linked     bool          `json:",omitempty"` // it is a replica whose link is up
 	LinkDown   time.Duration `json:",omitempty"` // how long that link has been down
 	Followers  []Addr        `json:",omitempty"` // the replicas attached to it that have not registered
+
+	Sickness Sickness `json:",omitzero"`
+	// Committed is, on a master in sync mode, the end of a recent write that has committed.
+	Committed Position `json:",omitzero"`
+	// LastMaster is the master that it last followed, or itself if it last led. A group that is monitored anew forms by it.
+	LastMaster NodeID `json:",omitempty"`
+	// WallClock is its time of day when it sent this, in Unix milliseconds. Earlier releases leave it 0.
+	WallClock int64 `json:",omitempty"`
 }
 
 // Health is what one sentinel sees of the nodes. Unlike the topology it is an opinion, and has no order.

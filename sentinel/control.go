@@ -74,7 +74,7 @@ func (c *session) controlGroup(g *group, verb string, args []string) error {
 			return err
 		}
 		switch p.(type) {
-		case cluster.Found, cluster.PutSentinel, cluster.RemoveSentinel, cluster.Recover:
+		case cluster.Found, cluster.PutSentinel, cluster.RemoveSentinel, cluster.Recover, cluster.Enable:
 			return cluster.Refusal("only the raft leader proposes that")
 		}
 		if verb == verbCommit && s.leader() != s.id {

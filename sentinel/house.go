@@ -75,6 +75,11 @@ func (s *Sentinel) chores(t *cluster.Topology) (chores []cluster.Proposal) {
 			}
 		}
 	}
+	for _, f := range cluster.KnownFeatures() {
+		if !t.Enabled(f) && s.allKnow(f) {
+			chores = append(chores, cluster.Enable{Feature: f})
+		}
+	}
 	for _, shard := range t.Shards {
 		if sight := s.detector.Sight(shard.Master); shard.Mesh == "" && !sight.Down {
 			for _, addr := range sight.Followers {
@@ -85,6 +90,13 @@ func (s *Sentinel) chores(t *cluster.Topology) (chores []cluster.Proposal) {
 		}
 	}
 	return chores
+}
+
+// allKnow reports whether every member of the raft group can read a feature's entries. The caller holds s.mu.
+func (s *Sentinel) allKnow(f cluster.Feature) bool {
+	return !slices.ContainsFunc(s.group.Load().members(), func(id cluster.SentinelID) bool {
+		return id != s.id && (s.peers[id] == nil || !slices.Contains(s.peers[id].features, f))
+	})
 }
 
 // placement finds the group of a waiting node: the one that has its address, or else the one that its replicaof names.

@@ -34,7 +34,8 @@ type peer struct {
 	alive     bool          // according to gossip
 	since     failover.Time // when alive last changed
 	heardAt   failover.Time
-	missed    bool // +sdown was published
+	missed    bool              // +sdown was published
+	features  []cluster.Feature // as of its last answer
 }
 
 // peer returns the entry for a sentinel, which it makes if need be. The caller holds s.mu.
@@ -82,7 +83,8 @@ func (s *Sentinel) callPeer(addr string, limit time.Duration, verb string, args 
 type greeting struct {
 	cluster.Sentinel
 	Deployment string
-	GossipKey  []byte `json:",omitempty"` // only in the answer to a sentinel that has no deployment yet
+	GossipKey  []byte            `json:",omitempty"` // only in the answer to a sentinel that has no deployment yet
+	Features   []cluster.Feature `json:",omitempty"` // those that its release knows
 }
 
 // answer is a greeting as the caller received it.
@@ -97,7 +99,8 @@ func (s *Sentinel) greeting() greeting {
 	deployment := s.disk.record().Deployment
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return greeting{Sentinel: cluster.Sentinel{ID: s.id, Addr: s.self.Addr, External: s.self.External}, Deployment: deployment}
+	self := cluster.Sentinel{ID: s.id, Addr: s.self.Addr, External: s.self.External}
+	return greeting{Sentinel: self, Deployment: deployment, Features: cluster.KnownFeatures()}
 }
 
 func (s *Sentinel) greet(addr string) answer {
@@ -157,6 +160,7 @@ func (s *Sentinel) noteAnswer(a answer) {
 	}
 	p := s.peer(a.ID)
 	p.heardAt = s.now()
+	p.features = a.Features
 	if slices.Contains(s.config.Load().Sentinels, a.addr) {
 		p.seed = a.addr
 	}

@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/redoubt-kv/redoubt/cluster"
 	"github.com/redoubt-kv/redoubt/node/config"
 	"github.com/redoubt-kv/redoubt/node/store"
 )
@@ -43,7 +44,19 @@ func (n *Node) usedMemory() int64 {
 }
 
 func (n *Node) overMemory() bool {
-	return n.config.MaxMemory > 0 && n.usedMemory() > n.config.MaxMemory && (n.repl.isMaster() || !n.config.ReplicaIgnoreMaxMemory)
+	return n.config.MaxMemory > 0 && n.usedMemory() > n.config.MaxMemory && n.obeysMaxMemory()
+}
+
+// obeysMaxMemory is false for a replica in sync mode, which must hold every key that its master has acknowledged.
+func (n *Node) obeysMaxMemory() bool {
+	if n.repl.isMaster() {
+		return true
+	}
+	if n.config.ReplicaIgnoreMaxMemory || n.config.ReplicationMode == config.Sync {
+		return false
+	}
+	shard := n.topology.ShardOf(n.id)
+	return shard == nil || shard.Mode != cluster.Sync
 }
 
 // evictionBudget is how long one round of eviction may take.

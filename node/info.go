@@ -189,6 +189,7 @@ func (n *Node) infoStats(r *infoText) {
 	r.count("tracking_total_items", n.tracking.items)
 	r.count("tracking_total_prefixes", n.tracking.prefixes.Len())
 	r.total("total_error_replies", s.errorReplies)
+	r.total("log_lines_dropped", n.log.Dropped())
 	r.total("acl_access_denied_auth", denied[acl.DeniedAuth])
 	r.total("acl_access_denied_cmd", denied[acl.DeniedCommand])
 	r.total("acl_access_denied_key", denied[acl.DeniedKey])

@@ -106,7 +106,7 @@ func (p *Proxy) infoText(asked []string, t totals) string {
 		{"Persistence", append([]string{"loading:0"}, t.lines("rdb_changes_since_last_save")...)},
 		{"Stats", append([]string{
 			field("total_connections_received", p.stats.accepted.Load()), field("total_commands_processed", p.stats.commands.Load()),
-			field("rejected_connections", p.stats.rejected.Load()),
+			field("rejected_connections", p.stats.rejected.Load()), field("log_lines_dropped", p.log.Dropped()),
 		}, t.lines("instantaneous_ops_per_sec", "expired_keys", "evicted_keys", "keyspace_hits", "keyspace_misses", "pubsub_channels", "pubsub_patterns")...)},
 		{"Replication", []string{"role:master", "connected_slaves:0"}},
 		{"Cluster", []string{"cluster_enabled:0"}},

@@ -72,9 +72,11 @@ func Start(cfg Config) (*Proxy, error) {
 		return nil, err
 	}
 	if p.tls, err = cfg.ClientTLS(); err != nil {
+		p.log.Flush()
 		return nil, err
 	}
 	if p.listeners, err = cfg.Listen(); err != nil {
+		p.log.Flush()
 		return nil, err
 	}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
@@ -106,6 +108,7 @@ func (p *Proxy) Close() error {
 		p.metrics.Close()
 		p.tasks.Wait()
 		p.sentinels.Close()
+		p.log.Flush()
 	})
 	return nil
 }

@@ -40,6 +40,7 @@ func (p *Proxy) collect(sink *metrics.Sink) {
 	sink.Counter("proxy_retries_total", "Batches sent again after a redirect, a refusal or a lost connection.", float64(s.retries.Load()))
 	sink.Counter("proxy_requests_given_up_total", "Requests failed because no master took them in time.", float64(s.givenUp.Load()))
 	sink.Counter("proxy_writes_in_doubt_total", "Clients closed because the outcome of a write was unknown.", float64(s.lost.Load()))
+	sink.Counter("proxy_log_lines_dropped_total", "Log lines lost because the output was blocked or failing.", float64(p.log.Dropped()))
 	sink.Flag("proxy_sentinels_reachable", "Whether any sentinel answers.", p.sentinels.Err() == nil)
 	for _, shard := range p.routes.Load().shards {
 		sink.Flag("proxy_shard_up", "Whether the shard has a working master.", shard.healthy, "shard", shard.Name)

@@ -8,7 +8,6 @@ import (
 	"os"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 	"unicode"
@@ -50,11 +49,13 @@ func (l *Log) settings() Table {
 }
 
 // Logger writes lines in Redis's format. It is safe for concurrent use, and a nil Logger discards everything.
+// Logging never waits for the output, so whoever closes a role calls Flush.
 type Logger struct {
 	level atomic.Uint32
 	role  atomic.Uint32
 
-	mu     sync.Mutex
+	queue logQueue
+
 	path   string // opened for each line, so that logrotate needs no signal
 	output io.Writer
 	syslog *syslog.Writer
@@ -72,6 +73,9 @@ func NewLogger(output io.Writer, level Level, role byte) *Logger {
 // OpenLog returns the configured Logger, and writes the configuration's warnings to it.
 func (s *Service) OpenLog(role byte) (*Logger, error) {
 	l := NewLogger(s.Log.Output, s.Log.Level, role)
+	if s.openedLog != nil {
+		s.openedLog.Store(l)
+	}
 	if l.output == nil {
 		l.output = os.Stdout
 	}
@@ -115,7 +119,7 @@ func (l *Logger) Noticef(format string, args ...any) { l.Logf(Notice, format, ar
 // Warningf logs what an operator should act on.
 func (l *Logger) Warningf(format string, args ...any) { l.Logf(Warning, format, args...) }
 
-// Logf writes one line. Control characters are escaped, so that a client's text cannot forge another line.
+// Logf queues one line. Control characters are escaped, so that a client's text cannot forge another line.
 func (l *Logger) Logf(level Level, format string, args ...any) {
 	if l == nil || level >= Nothing || uint32(level) < l.level.Load() {
 		return
@@ -125,19 +129,20 @@ func (l *Logger) Logf(level Level, format string, args ...any) {
 		quoted := strconv.Quote(message)
 		message = quoted[1 : len(quoted)-1]
 	}
-	line := fmt.Sprintf("%d:%c %s %c %s\n", os.Getpid(), l.role.Load(), time.Now().Format("02 Jan 2006 15:04:05.000"), ".-*#"[level], message)
+	l.enqueue(logEntry{level: level, role: byte(l.role.Load()), at: time.Now(), message: message})
+}
 
-	// There is nowhere to report a failure to log.
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.path != "" {
-		_ = appendToFile(l.path, line)
-	} else {
-		_, _ = io.WriteString(l.output, line)
-	}
+// write reports only a failure of the main output, since syslog gives no promise of delivery anyway.
+func (l *Logger) write(e logEntry) error {
 	if s := l.syslog; s != nil {
-		_ = [...]func(string) error{s.Debug, s.Info, s.Notice, s.Warning}[level](message)
+		_ = [...]func(string) error{s.Debug, s.Info, s.Notice, s.Warning}[e.level](e.message)
 	}
+	line := fmt.Sprintf("%d:%c %s %c %s\n", os.Getpid(), e.role, e.at.Format("02 Jan 2006 15:04:05.000"), ".-*#"[e.level], e.message)
+	if l.path != "" {
+		return appendToFile(l.path, line)
+	}
+	_, err := io.WriteString(l.output, line)
+	return err
 }
 
 // Writer returns a writer that logs each Write as a line, for libraries that bring their own logging.

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"strconv"
+	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -51,6 +52,8 @@ func (s *Service) Run(start func() (Role, error)) error {
 	defer signal.Stop(signals)
 	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
 
+	s.openedLog = new(atomic.Pointer[Logger])
+	defer func() { s.openedLog.Load().Flush() }()
 	role, err := start()
 	if err != nil {
 		return err

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -46,6 +47,8 @@ type Service struct {
 	Warnings []string
 
 	ignored map[string]string
+	// openedLog is shared by the copies of a Service, so that Run can flush the log of a role that failed to start.
+	openedLog *atomic.Pointer[Logger]
 }
 
 // DefaultService returns Redis's defaults, with the role's own port.

@@ -88,7 +88,7 @@ type Config struct {
 	ReplPingReplicaPeriod  time.Duration
 	MinReplicasToWrite     int
 	MinReplicasMaxLag      time.Duration
-	ReadLease              time.Duration // sync mode's; 0 confirms each batch with the replicas instead
+	ReadLease              time.Duration // sync mode's shortest; 0 confirms each batch with the replicas instead
 
 	// Cluster.
 	ClusterEnabled                  bool
@@ -142,7 +142,7 @@ func Default() Config {
 
 		ReplicaReadOnly: true, ReplicaServeStaleData: true, ReplicaPriority: 100, ReplicaAnnounced: true,
 		ReplicaIgnoreMaxMemory: true, ReplBacklogSize: 1 << 20, ReplBacklogTTL: time.Hour, ReplTimeout: time.Minute,
-		ReplPingReplicaPeriod: 10 * time.Second, MinReplicasMaxLag: 10 * time.Second, ReadLease: 250 * time.Millisecond,
+		ReplPingReplicaPeriod: 10 * time.Second, MinReplicasMaxLag: 10 * time.Second, ReadLease: 50 * time.Millisecond,
 
 		ClusterConfigFile: "nodes.conf", ClusterNodeTimeout: 15 * time.Second, ClusterRequireFullCoverage: true,
 		ClusterAllowPubSubShardWhenDown: true,

@@ -135,7 +135,7 @@ func (c *Config) replicationSettings() conf.Table {
 		conf.Int("min-replicas-to-write", &c.MinReplicasToWrite, 0, maxInt32).Or("min-slaves-to-write"),
 		conf.Duration("min-replicas-max-lag", &c.MinReplicasMaxLag, time.Second, 0).Or("min-slaves-max-lag"),
 		conf.Duration("read-lease", &c.ReadLease, time.Millisecond, 0).With(conf.Fixed),
-		conf.Unsupported("propagation-error-behavior", "ignore", "a replica logs a command that fails, and carries on"),
+		conf.Unsupported("propagation-error-behavior", "ignore", "when a command fails, a replica in sync mode leaves the in-sync set and takes a full sync; any other logs the command and carries on"),
 	}
 }
 

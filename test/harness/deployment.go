@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -22,6 +23,7 @@ type Options struct {
 	// DownAfter is 30 s if unset, so that a busy machine causes no failover. A killed node in sync mode is noticed at once.
 	DownAfter     time.Duration
 	Partitionable bool   // put every process behind a relay, and set Deployment.Net
+	FaultyDisks   bool   // set Process.Disk of every node and sentinel
 	Password      string // of the sentinels and the nodes
 	SentinelArgs  []string
 	NodeBinary    string // another build for the nodes
@@ -64,8 +66,12 @@ func StartSentinels(t testing.TB, o Options) *Deployment {
 }
 
 func (d *Deployment) place(p *Process) *Process {
-	if d.fronts[p] = p.Port; d.Net != nil {
+	d.fronts[p] = p.Port
+	if d.Net != nil {
 		d.fronts[p] = d.Net.front(p)
+	}
+	if d.options.FaultyDisks {
+		p.MountFaultyDisk()
 	}
 	return p
 }
@@ -304,10 +310,15 @@ func (d *Deployment) Others(p *Process) []*Process {
 
 // Wipe empties the directory of a process that is not running.
 func (p *Process) Wipe() {
-	if err := os.RemoveAll(p.Dir); err != nil {
+	// The directory itself stays, since it may be a mount point.
+	if err := os.MkdirAll(p.Dir, 0o700); err != nil {
 		p.t.Fatal(err)
 	}
-	if err := os.Mkdir(p.Dir, 0o700); err != nil {
+	entries, err := os.ReadDir(p.Dir)
+	for _, entry := range entries {
+		err = errors.Join(err, os.RemoveAll(filepath.Join(p.Dir, entry.Name())))
+	}
+	if err != nil {
 		p.t.Fatal(err)
 	}
 }

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"bytes"
 	"fmt"
 	"maps"
 	"net"
@@ -8,6 +9,7 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"time"
 )
 
 // Network can cut processes off from each other without privileges. Each process announces the port of a relay in front
@@ -20,11 +22,13 @@ type Network struct {
 	healed sync.Cond
 	fronts map[*Process]int
 	cuts   map[[2]*Process]bool // from, to
+	delays map[[2]*Process]time.Duration
+	noUDP  bool
 	closed bool
 }
 
 func newNetwork(t testing.TB) *Network {
-	n := &Network{t: t, fronts: map[*Process]int{}, cuts: map[[2]*Process]bool{}}
+	n := &Network{t: t, fronts: map[*Process]int{}, cuts: map[[2]*Process]bool{}, delays: map[[2]*Process]time.Duration{}}
 	n.healed.L = &n.mu
 	t.Cleanup(func() {
 		n.mu.Lock()
@@ -52,11 +56,32 @@ func (n *Network) Cut(p *Process, others ...*Process) {
 	}
 }
 
-// Heal ends every cut, and delivers what was held back.
+// Delay makes everything between p and each of others take oneWay longer, in both directions. Order and throughput are kept.
+func (n *Network) Delay(oneWay time.Duration, p *Process, others ...*Process) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, other := range others {
+		if other != p {
+			n.delays[[2]*Process{p, other}] = oneWay
+			n.delays[[2]*Process{other, p}] = oneWay
+		}
+	}
+}
+
+// BlockUDP drops every datagram, as a firewall that was opened only for TCP does.
+func (n *Network) BlockUDP() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.noUDP = true
+}
+
+// Heal ends every cut, delay and block, and delivers what was held back.
 func (n *Network) Heal() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	clear(n.cuts)
+	clear(n.delays)
+	n.noUDP = false
 	n.healed.Broadcast()
 }
 
@@ -98,16 +123,27 @@ func (n *Network) relayPackets(packets net.PacketConn, to *Process) {
 		if err != nil {
 			return
 		}
-		cut := false
-		n.mu.Lock()
-		for p := range n.fronts {
-			cut = cut || p.Port == from.(*net.UDPAddr).Port && n.cuts[[2]*Process{p, to}]
+		delay, open := n.packetRoute(from.(*net.UDPAddr).Port, to)
+		if !open {
+			continue
 		}
-		n.mu.Unlock()
-		if !cut {
-			_, _ = packets.WriteTo(buf[:size], &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: to.Port}) // UDP may lose it
+		packet := bytes.Clone(buf[:size])
+		time.AfterFunc(delay, func() {
+			_, _ = packets.WriteTo(packet, &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: to.Port}) // UDP may lose it
+		})
+	}
+}
+
+func (n *Network) packetRoute(fromPort int, to *Process) (delay time.Duration, open bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	route := [2]*Process{nil, to}
+	for p := range n.fronts {
+		if p.Port == fromPort {
+			route[0] = p
 		}
 	}
+	return n.delays[route], !n.noUDP && !n.cuts[route]
 }
 
 // relayed is one connection through a relay.
@@ -136,24 +172,26 @@ func (r *relayed) run() {
 
 func (r *relayed) pump(to, from net.Conn, inbound bool) {
 	defer func() { _ = to.Close() }()
+	line := delayLine{to: to}
+	defer line.drain()
 	buf := make([]byte, 16<<10)
 	for {
 		size, err := from.Read(buf)
-		if r.awaitRoute(inbound); err != nil {
-			return
-		}
-		if _, err := to.Write(buf[:size]); err != nil {
+		delay := r.awaitRoute(inbound)
+		if err != nil || line.send(buf[:size], delay) != nil {
 			return
 		}
 	}
 }
 
-func (r *relayed) awaitRoute(inbound bool) {
+// awaitRoute waits while one direction is cut, and returns its delay.
+func (r *relayed) awaitRoute(inbound bool) time.Duration {
 	n := r.net
 	n.mu.Lock()
-	whole := len(n.cuts) == 0
-	if n.mu.Unlock(); whole {
-		return
+	whole := len(n.cuts) == 0 && len(n.delays) == 0
+	n.mu.Unlock()
+	if whole {
+		return 0
 	}
 	r.identify.Do(func() { r.client = n.owner(r.near) })
 	n.mu.Lock()
@@ -165,6 +203,7 @@ func (r *relayed) awaitRoute(inbound bool) {
 	for n.cuts[route] && !n.closed {
 		n.healed.Wait()
 	}
+	return n.delays[route]
 }
 
 // owner returns the process that holds the other end of conn, or nil.

@@ -25,6 +25,7 @@ type Process struct {
 	Dir     string   // its working directory
 	Command []string // the program and its arguments; a change applies at the next Start
 	Env     []string // added to the test's
+	Disk    *Disk    // nil without Options.FaultyDisks or MountFaultyDisk
 
 	t      testing.TB
 	log    string

@@ -15,6 +15,9 @@ const MaxLease = 10 * time.Second
 // of a replicated shard, whose place it then takes. Any other new node waits for JoinGroup.
 type Register struct{ Profile }
 
+// ErrRunsTwice refuses a Register while the node's registered run is still reporting.
+const ErrRunsTwice Refusal = "another running node has this node's ID"
+
 func (p Register) validate() error {
 	switch {
 	case !ValidID(p.ID) || p.Incarnation == 0:

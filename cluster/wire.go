@@ -41,6 +41,7 @@ type Status struct {
 	Followers  []Addr        `json:",omitempty"` // the replicas attached to it that have not registered
 
 	Sickness Sickness `json:",omitzero"`
+	Volatile bool     `json:",omitempty"` // it keeps no files, so its data ends with its process
 	// Committed is, on a master in sync mode, the end of a recent write that has committed.
 	Committed Position `json:",omitzero"`
 	// LastMaster is the master that it last followed, or itself if it last led. A group that is monitored anew forms by it.

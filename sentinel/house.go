@@ -99,27 +99,6 @@ func (s *Sentinel) allKnow(f cluster.Feature) bool {
 	})
 }
 
-// placement finds the group of a waiting node: the one that has its address, or else the one that its replicaof names.
-func (s *Sentinel) placement(t *cluster.Topology, n *cluster.Node) (p cluster.JoinGroup, ok bool) {
-	for _, shard := range t.Shards {
-		if shard.Mesh != "" {
-			continue
-		}
-		// A master that is only an address so far may be a node yet to start. Its group must not fail over without it.
-		established := !t.Nodes[shard.Master].Stock || s.detector.Sight(shard.Master).IsMaster
-		for _, id := range shard.Members {
-			member := t.Nodes[id]
-			if s.names.same(s, member.Addr, n.Addr) && !s.reporting(member) {
-				return cluster.JoinGroup{Node: n.ID, Shard: shard.ID, Replaces: id}, true
-			}
-			if established && !n.ReplicaOf.IsZero() && s.names.same(s, member.Addr, n.ReplicaOf) {
-				p, ok = cluster.JoinGroup{Node: n.ID, Shard: shard.ID}, true
-			}
-		}
-	}
-	return p, ok
-}
-
 // stranger reports whether addr is certainly no known node's.
 func (s *Sentinel) stranger(t *cluster.Topology, addr cluster.Addr) bool {
 	for _, n := range t.Nodes {

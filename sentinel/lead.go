@@ -88,6 +88,9 @@ func (s *Sentinel) plan(t *cluster.Topology, now failover.Time) {
 func (s *Sentinel) commit(p cluster.Proposal) (uint64, error) {
 	s.mu.Lock()
 	t, leads, err := s.topology, s.planner != nil, s.vet(p)
+	if change, ok := p.(cluster.SetInSync); ok && leads {
+		p = s.review(change)
+	}
 	s.mu.Unlock()
 	if !leads {
 		return 0, errNoLeader
@@ -117,14 +120,45 @@ func (s *Sentinel) commit(p cluster.Proposal) (uint64, error) {
 	return result.version, result.err
 }
 
-// vet refuses a new node that would take the place of one that is still reporting. The caller holds s.mu.
+// review lets the planner fence a master in place of its change to the in-sync set. The caller holds s.mu.
+func (s *Sentinel) review(change cluster.SetInSync) cluster.Proposal {
+	p := s.planner.Review(s.topology, change, s.now())
+	if _, fenced := p.(cluster.Fence); fenced {
+		s.log.Warningf("The master of %s cannot reach replicas that are well, so it gives way to them", s.topology.Shards[change.Shard].Name)
+	}
+	return p
+}
+
+// vet holds the refusals that come before raft: those that rest on what this sentinel sees, and those that a sentinel of an
+// earlier release would not make when it applies the entry. The caller holds s.mu.
 func (s *Sentinel) vet(p cluster.Proposal) error {
-	if r, ok := p.(cluster.Register); ok && s.topology.Nodes[r.ID] == nil {
-		if holder := s.topology.NodeAt(r.Addr); holder != nil && holder.Addr == r.Addr && s.reporting(holder) {
-			return cluster.Refusal(fmt.Sprintf("node %s is running and announces %s too", holder.ID, r.Addr))
+	switch p := p.(type) {
+	case cluster.Register:
+		return s.vetRegistration(p)
+	case cluster.SetLease:
+		if !s.topology.Enabled(cluster.LeaseChanges) {
+			return cluster.ErrStale
 		}
 	}
 	return nil
+}
+
+// vetRegistration refuses a run that would take the place of one that is still reporting.
+func (s *Sentinel) vetRegistration(r cluster.Register) error {
+	known := s.topology.Nodes[r.ID]
+	if known == nil {
+		if holder := s.topology.NodeAt(r.Addr); holder != nil && holder.Addr == r.Addr && s.reporting(holder) {
+			return cluster.Refusal(fmt.Sprintf("node %s is running and announces %s too", holder.ID, r.Addr))
+		}
+		return nil
+	}
+	switch {
+	case known.Incarnation >= r.Incarnation || s.detector.Sight(r.ID).StatusAt == 0 || !s.reporting(known):
+		return nil
+	case s.detector.RunsBeside(cluster.Member{ID: r.ID, Incarnation: r.Incarnation}):
+		return cluster.ErrRunsTwice
+	}
+	return fmt.Errorf("the last run of this node, at %s, is not yet known to have ended", known.Addr)
 }
 
 // reporting reports whether a registered node is connected, and has been heard from lately. The caller holds s.mu.

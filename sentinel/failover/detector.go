@@ -4,6 +4,7 @@ package failover
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -35,6 +36,17 @@ type Sight struct {
 	// The rest is known of stock servers only.
 	IsMaster bool
 	Astray   bool // it does not replicate its group's master
+
+	registered cluster.Incarnation // the run that the topology named at the last tick
+	applicant  *applicant
+	gaveWayIn  cluster.Epoch // the epoch in which it was fenced for losing its replicas
+}
+
+// applicant is a run of a node that reports and has yet to register. It may be a copy of the registered run's directory,
+// so until then its reports say nothing about the node.
+type applicant struct {
+	status            cluster.Status
+	firstAt, latestAt Time
 }
 
 type opinion struct {
@@ -46,12 +58,17 @@ type opinion struct {
 type Detector struct {
 	sights   map[cluster.NodeID]*Sight
 	opinions map[cluster.SentinelID]opinion
-	lastTick Time
+	// committed is the furthest that each shard's masters have said they committed. Files that end before it are stale.
+	committed map[cluster.ShardID]cluster.Position
+	lastTick  Time
 }
 
 // NewDetector returns a detector that has heard nothing.
 func NewDetector(now Time) *Detector {
-	return &Detector{sights: map[cluster.NodeID]*Sight{}, opinions: map[cluster.SentinelID]opinion{}, lastTick: now}
+	return &Detector{
+		sights: map[cluster.NodeID]*Sight{}, opinions: map[cluster.SentinelID]opinion{},
+		committed: map[cluster.ShardID]cluster.Position{}, lastTick: now,
+	}
 }
 
 func (d *Detector) sight(id cluster.NodeID, now Time) *Sight {
@@ -74,12 +91,50 @@ func (d *Detector) Sight(id cluster.NodeID) Sight {
 // Report records a node's status, unless a later one has overtaken it.
 func (d *Detector) Report(status cluster.Status, now Time) {
 	s := d.sight(status.ID, now)
+	if s.registered != 0 && status.Incarnation > s.registered {
+		if s.applicant == nil || s.applicant.status.Member != status.Member {
+			s.applicant = &applicant{firstAt: now}
+		}
+		s.applicant.status = status
+		s.applicant.latestAt = now
+		return
+	}
 	if cmp.Or(cmp.Compare(status.Incarnation, s.Incarnation), cmp.Compare(status.Version, s.Version)) >= 0 {
 		if s.Epoch != status.Epoch {
 			s.RoleAt = now
 		}
 		s.Status, s.StatusAt = status, now
 		d.Alive(status.ID, now)
+	}
+}
+
+// RunsBeside reports whether the registered run of a node has gone on reporting since another run, m, began to.
+func (d *Detector) RunsBeside(m cluster.Member) bool {
+	s := d.Sight(m.ID)
+	return s.applicant != nil && s.applicant.status.Member == m && !s.HungUp && s.StatusAt > s.applicant.firstAt+stall
+}
+
+// noteRegistration takes up the reports of a run that has just registered, and drops those of one that never did.
+func (d *Detector) noteRegistration(s *Sight, n *cluster.Node) {
+	if s.registered == 0 && s.Incarnation > n.Incarnation && !n.Stock {
+		s.applicant = &applicant{s.Status, s.StatusAt, s.StatusAt}
+		s.Status = cluster.Status{}
+		s.StatusAt = 0
+	}
+	s.registered = n.Incarnation
+	if a := s.applicant; a != nil && a.status.Incarnation <= n.Incarnation {
+		s.applicant = nil
+		d.Report(a.status, a.latestAt)
+	}
+}
+
+// noteCommits keeps what the masters have reported, for after they are gone.
+func (d *Detector) noteCommits(t *cluster.Topology) {
+	maps.DeleteFunc(d.committed, func(id cluster.ShardID, _ cluster.Position) bool { return t.Shards[id] == nil })
+	for id, shard := range t.Shards {
+		if s := d.sights[shard.Master]; s != nil && s.Committed.Epoch == shard.MasterEpoch && s.Committed.Compare(d.committed[id]) > 0 {
+			d.committed[id] = s.Committed
+		}
 	}
 }
 
@@ -137,8 +192,10 @@ func (d *Detector) Tick(t *cluster.Topology, now Time) (down []cluster.Member) {
 			delete(d.opinions, id)
 		}
 	}
+	d.noteCommits(t)
 	for id, n := range t.Nodes {
 		s, downAfter, hasty := d.sight(id, now), cluster.DefaultSettings().DownAfter, false
+		d.noteRegistration(s, n)
 		if shard := t.Shards[n.Shard]; shard != nil {
 			// Only in sync mode is a needless failover harmless, so only there is a closed port enough.
 			downAfter, hasty = shard.DownAfter, shard.Mode == cluster.Sync

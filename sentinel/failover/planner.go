@@ -80,11 +80,14 @@ func (v situation) watch() cluster.Proposal {
 		}
 		return nil
 	}
+	if p := v.replaceSickMaster(); p != nil {
+		return p
+	}
 	if s.Phase == cluster.Handover && v.now-v.since > handoverLimit {
 		return cluster.CancelHandover{Shard: s.ID, Epoch: s.Epoch}
 	}
 	if n := v.t.Nodes[s.Preferred]; n != nil && s.Phase == cluster.Serving && s.IsInSync(n.Member()) {
-		if sight := v.Sight(n.ID); sight.Epoch == s.Epoch && sight.Position.Epoch == s.Epoch && !sight.Down && !sight.Stopping {
+		if sight := v.Sight(n.ID); sight.Epoch == s.Epoch && sight.Position.Epoch == s.Epoch && !sight.Down && !sight.Stopping && !v.sick(n.ID) {
 			return cluster.Failover{Shard: s.ID, Epoch: s.Epoch, Successor: n.ID, Style: cluster.Planned}
 		}
 	}
@@ -129,7 +132,34 @@ func (d *Detector) Awaited(t *cluster.Topology, s *cluster.Shard) []cluster.Node
 		}
 	}
 	v := situation{Detector: d, t: t, s: s}
-	return slices.DeleteFunc(v.onRecord(), v.answered)
+	awaited := slices.DeleteFunc(v.onRecord(), v.answered)
+	if len(awaited) > 0 {
+		return awaited
+	}
+	furthest := v.Sight(v.furthestAnswered()).Position
+	return slices.DeleteFunc(slices.Clone(s.Members), func(id cluster.NodeID) bool {
+		return t.Nodes[id].Stock || v.answered(id) || !v.mayHoldMore(id, furthest)
+	})
+}
+
+// furthestAnswered returns the member that holds the most of those that have seen the fence, of which there must be one.
+func (v situation) furthestAnswered() cluster.NodeID {
+	answered := slices.DeleteFunc(slices.Clone(v.s.Members), func(id cluster.NodeID) bool { return v.t.Nodes[id].Stock || !v.answered(id) })
+	return slices.MinFunc(answered, v.byPosition)
+}
+
+// mayHoldMore reports whether a member outside the in-sync set, which has not seen the fence, could be past a position.
+func (v situation) mayHoldMore(id cluster.NodeID, p cluster.Position) bool {
+	switch sight := v.Sight(id); {
+	case sight.Gone && sight.Volatile:
+		return false
+	case !sight.Down && !v.unresponsive(id):
+		return true
+	case sight.StatusAt == 0 || sight.Loading:
+		return p == cluster.Position{}
+	default:
+		return sight.Position.Compare(p) > 0
+	}
 }
 
 // answered reports whether a node has seen the fence, so that its position is final.
@@ -148,7 +178,10 @@ func (v situation) answered(id cluster.NodeID) bool {
 func (v situation) whole(id cluster.NodeID) bool {
 	entry, ok := v.s.InSyncEntry(id)
 	sight := v.Sight(id)
-	return ok && sight.StatusAt != 0 && sight.WholeSince != 0 && sight.WholeSince <= entry.Incarnation
+	if !ok || sight.StatusAt == 0 || sight.WholeSince == 0 || sight.WholeSince > entry.Incarnation {
+		return false
+	}
+	return sight.Member == entry || sight.Position.Compare(v.committed[v.s.ID]) >= 0
 }
 
 func (v situation) onRecord() []cluster.NodeID {
@@ -161,7 +194,7 @@ func (v situation) onRecord() []cluster.NodeID {
 
 // expected reports whether one of ids seems alive and has yet to answer.
 func (v situation) expected(ids []cluster.NodeID) bool {
-	return slices.ContainsFunc(ids, func(id cluster.NodeID) bool { return !v.answered(id) && !v.Sight(id).Down })
+	return slices.ContainsFunc(ids, func(id cluster.NodeID) bool { return !v.answered(id) && !v.Sight(id).Down && !v.unresponsive(id) })
 }
 
 func (v situation) promote(id cluster.NodeID) cluster.Promote {
@@ -192,14 +225,20 @@ func (v situation) promoteSync() cluster.Proposal {
 		if len(v.Awaited(v.t, s)) > 0 {
 			return nil
 		}
-		return v.promoteLossy(slices.MinFunc(v.onRecord(), v.byPosition))
+		return v.promoteLossy(v.furthestAnswered())
+	}
+	// Any one whole member holds all that has committed, so the sick can be left out even if they are further.
+	if well := slices.DeleteFunc(slices.Clone(fenced), v.sick); len(well) > 0 {
+		fenced = well
 	}
 	p := v.promote(fenced[0])
 	for _, id := range fenced[1:] {
 		p.Replicas = append(p.Replicas, v.t.Nodes[id].Member())
 	}
 	// One that is only slow to answer can still get its way, once it is in sync again.
-	set = slices.DeleteFunc(set, func(id cluster.NodeID) bool { return v.Sight(id).Down || !v.whole(id) })
+	set = slices.DeleteFunc(set, func(id cluster.NodeID) bool {
+		return id != fenced[0] && (v.Sight(id).Down || !v.whole(id) || v.sick(id))
+	})
 	if wish := slices.MinFunc(set, v.byPreference); wish != fenced[0] && (wish == s.Successor || v.rank(wish) < v.rank(fenced[0])) {
 		p.Preferred = wish
 	}
@@ -246,7 +285,7 @@ func (v situation) promoteAsync() cluster.Proposal {
 	best := slices.MinFunc(able, v.byRedisRules)
 	if slices.Contains(able, s.Successor) {
 		best = s.Successor
-	} else if !deposed.Stock && v.answered(deposed.ID) && v.further(deposed.ID, best) < 0 {
+	} else if !deposed.Stock && v.answered(deposed.ID) && !v.sick(deposed.ID) && v.further(deposed.ID, best) < 0 {
 		best = deposed.ID
 	}
 	if v.t.Nodes[best].Stock {
@@ -280,8 +319,10 @@ func (v situation) rank(id cluster.NodeID) int {
 	switch sight := v.Sight(id); {
 	case sight.Stopping:
 		return math.MaxInt
-	case sight.Priority == 0:
+	case v.sick(id):
 		return math.MaxInt - 1
+	case sight.Priority == 0:
+		return math.MaxInt - 2
 	default:
 		return sight.Priority
 	}

@@ -10,7 +10,7 @@ import (
 // grant. Since a reply waits for the stream's end to commit, it leaves only after every in-sync replica has acknowledged
 // bytes that did not exist when the lease began. Each of them, if promoted, first waits out its last acknowledgement.
 
-// DefaultLease is long enough to make renewals rare, and short enough to add little to a failover.
+// DefaultLease is the longest lease that a master chooses by itself, which it does when its replicas are far away.
 const DefaultLease = 250 * time.Millisecond
 
 // Lease is a master's read lease, timed on a clock that counts suspension.
@@ -27,6 +27,14 @@ func (l *Lease) Renew(now Time) bool {
 	}
 	l.until = now + l.Length
 	return true
+}
+
+// Resize changes the length. A lease that was taken at a greater length ends.
+func (l *Lease) Resize(length time.Duration) {
+	if length < l.Length {
+		l.Revoke()
+	}
+	l.Length = length
 }
 
 // Revoke ends the lease.

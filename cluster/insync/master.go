@@ -17,35 +17,12 @@ type Time = time.Duration
 // Unbounded is the commit limit of a master that waits for nobody.
 const Unbounded = math.MaxInt64
 
+// A longer gap between ticks than these means that the master itself was stalled, and has not read the acknowledgements
+// that are waiting for it.
 const (
-	// reconnectGrace is how long a replica whose link closed keeps its place, and so how long writes stall when one dies.
-	reconnectGrace = 250 * time.Millisecond
-	// joinPatience is how long writes may stall for a replica that is closing the last gap.
-	joinPatience = 500 * time.Millisecond
-	// joinBackoff keeps a replica that cannot close that gap from stalling writes again and again.
-	joinBackoff = 2 * time.Second
+	steadyTickLimit = 120 * time.Millisecond
+	busyTickLimit   = 50 * time.Millisecond
 )
-
-// standing is how far a replica is from the in-sync set. From closing on, no commit happens without it.
-type standing uint8
-
-const (
-	outside  standing = iota
-	closing           // catching up with a commit offset that waits for it
-	proposed          // named in a proposal that may yet commit
-	inside
-)
-
-type replica struct {
-	cluster.Member
-	standing standing
-	ended    bool // the topology knows a later run, or none
-	linked   bool
-	acked    int64 // on the present or last link; -1 for nothing
-	target   int64 // the stream's end at the previous tick
-	deadline Time  // when it is given up unless it acknowledges more; 0 while it owes nothing
-	retryAt  Time
-}
 
 // Master is one master's state for one epoch. In async mode it only follows acknowledgements, for handovers.
 //
@@ -59,11 +36,18 @@ type Master struct {
 	replicas  []*replica
 	commit    int64 // never decreases; stale while nobody is required
 	lastTick  Time
+	wasSteady bool // at the last tick
+
+	minReplicas  int // min-replicas-to-write
+	ejections    int
+	lease        leaseLength
+	leaseChanges bool // the sentinels understand SetLease
 }
 
 // NewMaster begins an epoch whose marker ends at offset marker. Nothing commits until notBefore, which comes from Grants.
 func NewMaster(t *cluster.Topology, self cluster.Member, marker int64, notBefore, now Time) *Master {
 	m := &Master{self: self, marker: marker, notBefore: notBefore, lastTick: now}
+	m.lease = newLeaseLength(t.Nodes[self.ID].Lease, t.ShardOf(self.ID))
 	m.Install(t, marker, now)
 	m.open = now >= notBefore || m.shard.Mode == cluster.Async
 	m.advance()
@@ -76,7 +60,7 @@ func (m *Master) replica(member cluster.Member) *replica {
 			return r
 		}
 	}
-	r := &replica{Member: member, acked: -1, target: Unbounded}
+	r := &replica{Member: member, acked: -1}
 	m.replicas = append(m.replicas, r)
 	return r
 }
@@ -87,23 +71,34 @@ func (m *Master) Install(t *cluster.Topology, end int64, now Time) {
 	s := t.ShardOf(m.self.ID)
 	settled := m.shard == nil || s.InSyncVersion != m.shard.InSyncVersion
 	m.shard = s
+	m.minReplicas = t.Nodes[m.self.ID].MinReplicas
+	m.leaseChanges = t.Enabled(cluster.LeaseChanges)
+	if settled {
+		m.lease.proposed = cluster.MaxLease
+	}
 	for _, member := range s.InSync {
 		if member == m.self {
 			continue
 		}
 		if r := m.replica(member); r.standing != inside {
-			if r.standing = inside; !r.linked && r.deadline == 0 {
-				r.deadline = now + s.DownAfter
-			}
+			r.setStanding(inside, now)
+			m.lease.trips = nil
 		}
 	}
 	for _, r := range m.replicas {
 		r.ended = !t.Current(r.Member) || t.ShardOf(r.ID) != s
 		if settled && r.standing >= proposed && !s.IsInSync(r.Member) {
-			r.standing, r.target = outside, Unbounded
+			if r.leftOut && !r.ended {
+				r.ejections++
+				m.ejections++
+			}
+			r.setStanding(outside, now)
 		}
+		r.leftOut = r.leftOut && !settled
 	}
-	m.replicas = slices.DeleteFunc(m.replicas, func(r *replica) bool { return r.standing == outside && !r.linked })
+	m.replicas = slices.DeleteFunc(m.replicas, func(r *replica) bool {
+		return r.standing == outside && !r.linked && (r.ended || r.ejections == 0)
+	})
 	m.advance()
 }
 
@@ -142,12 +137,28 @@ func (m *Master) Limit() int64 {
 // Serving reports whether the marker has committed.
 func (m *Master) Serving() bool { return m.Limit() >= m.marker }
 
-// Steady reports whether the master is open and every replica is linked and in the set, so that no deadline is shorter
-// than down-after.
+// OpensAt returns when the leases of earlier masters run out. A tick is due then.
+func (m *Master) OpensAt() Time { return m.notBefore }
+
+// Steady reports whether nothing can fall due within a tenth of a second: the master is open, and no replica is joining,
+// leaving or behind the others.
 func (m *Master) Steady() bool {
-	return m.shard.Mode == cluster.Async ||
-		m.open && !slices.ContainsFunc(m.replicas, func(r *replica) bool { return r.standing != inside || !r.linked || r.ended })
+	if m.shard.Mode == cluster.Async {
+		return true
+	}
+	return m.open && !slices.ContainsFunc(m.replicas, func(r *replica) bool {
+		if r.standing == outside {
+			return r.linked
+		}
+		return r.standing != inside || !r.linked || r.ended || r.behind.open || !m.lease.measured()
+	})
 }
+
+// Ejections counts the running replicas that this master has taken out of the set.
+func (m *Master) Ejections() int { return m.ejections }
+
+// LeaseLength returns the longest lease that the master may hold now.
+func (m *Master) LeaseLength() time.Duration { return m.lease.usable(m.shard) }
 
 // InSyncReplicas returns the number that min-replicas-to-write is compared with.
 func (m *Master) InSyncReplicas() int { return len(m.shard.InSync) - 1 }
@@ -156,22 +167,69 @@ func (m *Master) InSyncReplicas() int { return len(m.shard.InSync) - 1 }
 // discard its data.
 func (m *Master) Attach(member cluster.Member, now Time) {
 	r := m.replica(member)
-	r.linked, r.acked, r.target, r.deadline = true, -1, Unbounded, now+m.shard.DownAfter
+	r.linked = true
+	r.detachedAt = 0
+	r.acked = -1
+	r.keptUp = false
 }
 
 // Detach ends a replica's link.
 func (m *Master) Detach(member cluster.Member, now Time) {
 	r := m.replica(member)
-	r.linked, r.deadline = false, now+min(reconnectGrace, m.shard.DownAfter)
+	r.linked = false
+	r.detachedAt = now
 }
 
-// Ack records an acknowledgement from a replica's present link.
-func (m *Master) Ack(member cluster.Member, offset int64) {
-	if r := m.replica(member); r.linked && offset > r.acked {
-		if r.acked = offset; r.standing != closing {
-			r.deadline = 0
+// Ack is AckAt as of the last tick.
+func (m *Master) Ack(member cluster.Member, offset int64) { m.AckAt(member, offset, m.lastTick) }
+
+// AckAt records an acknowledgement from a replica's present link.
+func (m *Master) AckAt(member cluster.Member, offset int64, now Time) {
+	r := m.replica(member)
+	if !r.linked || offset <= r.acked {
+		return
+	}
+	r.ack(offset, now)
+	m.advance()
+	m.lease.committed(m.commit, now)
+	m.noteWhoIsBehind(now)
+}
+
+// Applying records that a replica is in the middle of one long command.
+func (m *Master) Applying(member cluster.Member, now Time) { m.replica(member).applyingAt = now }
+
+// Probed records that the stream now ends with a request for acknowledgements, whose round trip is to be measured.
+func (m *Master) Probed(end int64, now Time) {
+	if !m.Alone() {
+		m.lease.renewal.incur(end, now)
+	}
+}
+
+// enoughHold reports whether the set could do with the replicas that have an offset and are not late. It keeps at least
+// one even under min-replicas-to-write 0, since a master alone cannot fail over.
+func (m *Master) enoughHold(offset int64) bool {
+	holders := 0
+	for _, r := range m.replicas {
+		if r.standing == inside && !r.late && r.acked >= offset {
+			holders++
 		}
-		m.advance()
+	}
+	return holders >= max(m.minReplicas, 1)
+}
+
+// noteWhoIsBehind starts the clock of each replica that lacks bytes which enough others have. Timing it from then, and not
+// from when the bytes were sent, leaves out whatever delays all replicas alike.
+func (m *Master) noteWhoIsBehind(now Time) {
+	held := int64(-1)
+	for _, r := range m.replicas {
+		if r.standing == inside && r.acked > held && m.enoughHold(r.acked) {
+			held = r.acked
+		}
+	}
+	for _, r := range m.replicas {
+		if r.standing >= proposed && r.acked < held {
+			r.behind.incur(held, now)
+		}
 	}
 }
 
@@ -188,57 +246,129 @@ type Decision struct {
 	Proposal *cluster.SetInSync
 	// RevokeLease is set when commits start to need a replica that the present lease was not asked of.
 	RevokeLease bool
+	// SetLease, if not nil, is to be sent once the lease has been resized to LeaseLength. It never comes with a Proposal.
+	SetLease *cluster.SetLease
+	// Probe asks for something to be appended to the stream, and then for Probed, because a delay is to be measured.
+	Probe bool
 }
 
 // Tick lets time pass. It should run every few tens of milliseconds, or ten times a second while the master is Steady.
 func (m *Master) Tick(end int64, now Time) (d Decision) {
 	m.pin(end)
-	// A master that was itself stalled has not read the acknowledgements that are waiting for it.
-	if gap := now - m.lastTick; gap > reconnectGrace {
-		for _, r := range m.replicas {
-			if r.deadline != 0 {
-				r.deadline = max(r.deadline, now+reconnectGrace)
-			}
-		}
-	}
-	m.lastTick = now
+	m.excuseOwnStall(now)
 	if m.shard.Mode == cluster.Async {
 		return d
 	}
 	// Nobody joins before this: a joiner has granted nothing to earlier masters, and would not wait them out if promoted.
 	serving := m.Serving()
 	m.open = m.open || now >= m.notBefore
-	set, change := []cluster.Member{m.self}, false
 	for _, r := range m.replicas {
-		if r.standing == outside && serving && r.linked && !r.ended && now >= r.retryAt {
-			if r.acked >= r.target {
-				r.standing, r.deadline, d.RevokeLease = closing, now+joinPatience, true
-			}
-			r.target = end
+		if r.standing == outside && serving && r.linked && !r.ended {
+			m.considerJoin(r, end, now, &d)
 		}
-		if r.standing == outside {
+		if r.standing == closing {
+			m.closeGap(r, now)
+		}
+	}
+	d.Proposal = m.nextSet(end, now)
+	m.advance()
+	if serving && !m.Alone() {
+		d.Probe = d.Probe || !m.lease.measured() && !m.lease.renewal.open
+		if d.Proposal == nil && m.leaseChanges {
+			d.SetLease = m.lease.change(m.shard)
+		}
+	}
+	m.wasSteady = m.Steady()
+	return d
+}
+
+func (m *Master) excuseOwnStall(now Time) {
+	stall := now - m.lastTick - busyTickLimit
+	if m.wasSteady {
+		stall = now - m.lastTick - steadyTickLimit
+	}
+	m.lastTick = now
+	if stall <= 0 {
+		return
+	}
+	for _, r := range m.replicas {
+		r.owed.excuse(stall, now)
+		r.behind.excuse(stall, now)
+		if r.standing == closing {
+			r.since = min(r.since+stall, now)
+		}
+		if r.detachedAt != 0 {
+			r.detachedAt = min(r.detachedAt+stall, now)
+		}
+		if r.applyingAt != 0 {
+			r.applyingAt = min(r.applyingAt+stall, now)
+		}
+	}
+}
+
+// considerJoin measures how long a replica outside the set takes to acknowledge the stream's end, and makes commits wait
+// for it once that is short.
+func (m *Master) considerJoin(r *replica, end int64, now Time, d *Decision) {
+	switch {
+	case r.acked < end:
+		r.owed.incur(end, now)
+	case r.ejections == 0:
+		r.keptUp = true
+	default:
+		// An idle stream would let any replica pass its probation.
+		r.owed.incur(end+1, now)
+		d.Probe = true
+	}
+	if r.mayJoin(m.InSyncReplicas() < m.minReplicas, now) {
+		r.setStanding(closing, now)
+		d.RevokeLease = true
+	}
+}
+
+func (m *Master) closeGap(r *replica, now Time) {
+	switch {
+	case r.linked && r.acked >= m.commit:
+		r.setStanding(proposed, now)
+	case !r.linked || r.ended:
+		r.setStanding(outside, now)
+	case now-r.since >= r.usual+joinPatience:
+		r.setStanding(outside, now)
+		r.ejections++
+	}
+}
+
+// nextSet returns the proposal that adds the replicas which have caught up and drops those which are late, or nil.
+func (m *Master) nextSet(end int64, now Time) *cluster.SetInSync {
+	for _, r := range m.replicas {
+		if r.standing >= proposed {
+			if r.acked < end {
+				r.owed.incur(end, now)
+			}
+			r.late = r.lost(m.shard.DownAfter, now)
+		}
+	}
+	m.noteWhoIsBehind(now)
+	set := []cluster.Member{m.self}
+	change := false
+	for _, r := range m.replicas {
+		if r.standing < proposed {
 			continue
 		}
-		if r.deadline == 0 && r.acked < end {
-			r.deadline = now + m.shard.DownAfter
+		if r.overdue(r.behind, r.usual+lagLimit, now) && m.enoughHold(r.behind.offset) {
+			r.late = true
 		}
-		failed := r.ended || r.deadline != 0 && now >= r.deadline
-		if r.standing == closing {
-			if r.linked && r.acked >= m.commit {
-				r.standing, r.deadline, failed = proposed, 0, r.ended
-			} else if failed || !r.linked {
-				r.standing, r.target, r.retryAt = outside, Unbounded, now+joinBackoff
-			}
+		if r.standing == inside && !r.late && now-r.since >= forgiveAfter {
+			r.ejections = 0
 		}
 		// A joiner that has attached anew may be discarding its data, so it is named again only once it has caught up.
-		if r.standing == inside && !failed || r.standing == proposed && !failed && r.linked && r.acked >= m.commit {
+		if !r.late && (r.standing == inside || r.linked && r.acked >= m.commit) {
 			set = append(set, r.Member)
 		}
-		change = change || r.standing == proposed || r.standing == inside && failed
+		r.leftOut = r.leftOut || r.late
+		change = change || r.standing == proposed || r.late
 	}
-	m.advance()
-	if change {
-		d.Proposal = &cluster.SetInSync{Shard: m.shard.ID, Epoch: m.shard.Epoch, Version: m.shard.InSyncVersion, Members: set}
+	if !change {
+		return nil
 	}
-	return d
+	return &cluster.SetInSync{Shard: m.shard.ID, Epoch: m.shard.Epoch, Version: m.shard.InSyncVersion, Members: set}
 }

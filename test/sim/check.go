@@ -46,7 +46,7 @@ func (r *run) serve(write bool) {
 		r.append()
 	}
 	if !r.master.Alone() && r.w.Sabotage != NoLease && r.lease.Renew(r.now()) {
-		r.append()
+		r.probe()
 	}
 	r.held = append(r.held, request{write, r.end(), *r.w.historyOf(r.shard().ID)})
 	r.release()

@@ -160,7 +160,7 @@ func (r *run) install(t *cluster.Topology) {
 			notBefore = 0
 		}
 		r.append()
-		r.master, r.lease = insync.NewMaster(t, r.self, r.end(), notBefore, r.now()), insync.Lease{Length: r.profile.Lease}
+		r.master, r.lease = insync.NewMaster(t, r.self, r.end(), notBefore, r.now()), insync.Lease{}
 	}
 	r.report()
 	r.tick()
@@ -182,8 +182,14 @@ func (r *run) tick() bool {
 		if d.RevokeLease {
 			r.lease.Revoke()
 		}
+		r.lease.Resize(r.master.LeaseLength())
+		if d.Probe {
+			r.probe()
+		}
 		if d.Proposal != nil {
 			r.propose(*d.Proposal)
+		} else if d.SetLease != nil {
+			r.propose(*d.SetLease)
 		} else if s := r.shard(); s.Phase == cluster.Handover && r.master.Drained(s.Successor, r.end()) {
 			r.propose(cluster.Fence{Shard: s.ID, Epoch: s.Epoch})
 		}
@@ -203,6 +209,12 @@ func (r *run) append() {
 	for _, l := range r.followers {
 		l.feed()
 	}
+}
+
+// probe appends an entry whose round trip the master measures.
+func (r *run) probe() {
+	r.append()
+	r.master.Probed(r.end(), r.now())
 }
 
 // hangUp closes the node's replication links.
@@ -316,7 +328,7 @@ func (l *link) sendAck(offset int64) {
 	r.grants.Grant(l.epoch, r.now())
 	l.up.send(func() {
 		if m.alive() && slices.Contains(m.followers, l) {
-			m.master.Ack(r.self, offset)
+			m.master.AckAt(r.self, offset, m.now())
 			m.release()
 		}
 	})

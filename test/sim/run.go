@@ -52,7 +52,10 @@ func Run(o Options) (Result, error) {
 	profile := cluster.Profile{Mode: cluster.Sync, MinReplicas: w.rng.IntN(size), DownAfter: downAfter, Lease: insync.DefaultLease}
 	if w.chance(15) {
 		profile.Lease = 0
+	} else if w.chance(50) { // short enough to be raised and lowered as the network's delays change
+		profile.Lease = w.between(5*ms, 50*ms)
 	}
+	w.mustApply(cluster.Enable{Feature: cluster.LeaseChanges})
 	if o.Sabotage == AsyncMode {
 		profile.Mode, profile.MinReplicas = cluster.Async, 0
 	}

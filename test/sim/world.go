@@ -218,6 +218,9 @@ func (w *world) propose(from *host, p cluster.Proposal, committed func()) {
 	}
 	w.send(from, leader.host, func() {
 		w.messages++
+		if change, ok := p.(cluster.SetInSync); ok {
+			p = leader.planner.Review(leader.topology, change, w.clock(leader.host))
+		}
 		w.after(w.latency(), func() {
 			if w.commit(p) && committed != nil {
 				w.send(leader.host, from, committed)

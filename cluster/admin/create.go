@@ -138,6 +138,9 @@ func (a *Admin) Create(ctx context.Context, addrs []string, replicas int) error 
 		return nil
 	}
 	groups := arrange(nodes, len(nodes)/(replicas+1))
+	if err := checkModes(nil, groups...); err != nil {
+		return err
+	}
 	for _, group := range groups {
 		if err := a.join(ctx, groups[0][0].ID, group[0].ID, group); err != nil {
 			return err
@@ -208,6 +211,9 @@ func (a *Admin) Add(ctx context.Context, addrs []string, replicaOf string) error
 		}
 		leader = s.Master
 	} else if v.Node(leader) == nil {
+		if err := checkModes(v.Shards, nodes); err != nil {
+			return err
+		}
 		if err := a.copyFunctions(ctx, a.addr(member), addrs[0]); err != nil {
 			return err
 		}

@@ -76,6 +76,8 @@ func (a *Admin) takers(v *cluster.View, except *cluster.Shard) (shards []*cluste
 	for _, s := range v.Shards {
 		switch needed := v.Master(s).MinReplicas; {
 		case s == except:
+		case except != nil && len(except.Slots) > 0 && vetMove(v.Topology, except, s) != nil:
+			a.printf("Leaving out %s: it is in async mode, and the cluster is in sync mode.", s.Name)
 		case len(s.Slots) == 0 && (len(s.Members) <= needed || a.client.Down(s.Master)):
 			a.printf("Leaving out %s: its master is down, or has fewer than the %d replicas that it needs to take writes.", s.Name, needed)
 		default:
@@ -96,7 +98,13 @@ func (a *Admin) Rebalance(ctx context.Context, dryRun bool) error {
 		a.printf("The slots are evenly shared.")
 		return nil
 	}
-	if a.describe(transfers); dryRun {
+	for _, t := range transfers {
+		if err := vetMove(v.Topology, t.from, t.to); err != nil {
+			return err
+		}
+	}
+	a.describe(transfers)
+	if dryRun {
 		return nil
 	}
 	return a.carryOut(ctx, transfers)

@@ -57,12 +57,13 @@ type Client struct {
 
 // link is the client's tie to one sentinel.
 type link struct {
-	addr   string
-	ctx    context.Context
-	cancel context.CancelFunc
-	report chan struct{}
-	err    error      // why the last watch failed; guarded by Client.mu
-	idle   *resp.Conn // kept between proposals; guarded by Client.mu
+	addr    string
+	ctx     context.Context
+	cancel  context.CancelFunc
+	report  chan struct{}
+	err     error      // why the last watch failed; guarded by Client.mu
+	heardAt time.Time  // when it last took a report; guarded by Client.mu
+	idle    *resp.Conn // kept between proposals; guarded by Client.mu
 }
 
 // NewClient starts to watch. It does not wait for an answer.
@@ -103,6 +104,23 @@ func (c *Client) Down(id NodeID) bool {
 	defer c.mu.Unlock()
 	_, found := slices.BinarySearch(c.health.Down, id)
 	return found
+}
+
+// MajorityHeardAt returns the latest time since which a majority of the sentinels has each taken a report, or zero.
+func (c *Client) MajorityHeardAt() time.Time {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var times []time.Time
+	for _, s := range c.topology.Sentinels {
+		if l := c.links[s.Addr.String()]; l != nil {
+			times = append(times, l.heardAt)
+		}
+	}
+	if len(times) == 0 {
+		return time.Time{}
+	}
+	slices.SortFunc(times, time.Time.Compare)
+	return times[(len(times)-1)/2]
 }
 
 // LocalHost returns this machine's IP address on its way to the sentinels, once Topology has a version.

@@ -153,6 +153,9 @@ func (c *Client) keepReporting(l *link) {
 			if _, err := conn.Do(ControlCommand, VerbReport, c.Topology().Deployment, string(data)); err != nil {
 				return err
 			}
+			c.mu.Lock()
+			l.heardAt = time.Now()
+			c.mu.Unlock()
 			select {
 			case <-l.report:
 			case <-time.After(beat.Until(period)):

@@ -5,7 +5,7 @@ import (
 	"github.com/redoubt-kv/redoubt/node/command"
 )
 
-// acknowledged handles the arguments of REPLCONF ACK: offset [FACK offset].
+// acknowledged handles the arguments of REPLCONF ACK: offset [FACK offset | redoubt-applying 1].
 func (n *Node) acknowledged(c *client, args [][]byte) {
 	offset, ok := resp.ParseInt(args[0])
 	if !ok || !c.isReplica() {
@@ -20,6 +20,9 @@ func (n *Node) acknowledged(c *client, args [][]byte) {
 		if fsynced, ok := resp.ParseInt(args[2]); ok {
 			r.fsynced = max(r.fsynced, fsynced)
 		}
+	}
+	if len(args) >= 3 && command.Is(args[1], applyingOption) {
+		n.memberApplying(r)
 	}
 	if r.firstAck != nil {
 		close(r.firstAck)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -28,32 +29,39 @@ const (
 // the sentinels directive has none.
 type agent struct {
 	// These need no lock.
-	client    *cluster.Client
-	self      cluster.Member
-	wake      chan struct{}
-	published atomic.Pointer[report] // read by the client's goroutines, so that a busy executor is not taken for dead
+	client          *cluster.Client
+	self            cluster.Member
+	wake            chan struct{}
+	published       atomic.Pointer[report] // read by the client's goroutines, so that a busy executor is not taken for dead
+	watchdog        watchdog
+	identityChanged chan struct{}
 
-	vouched    cluster.Incarnation // what the identity said of the data files at start
-	wholeSince cluster.Incarnation // 0 until those files are loaded
-	installed  chan struct{}       // closed and replaced with each topology
+	claims     claims
+	wholeSince cluster.Incarnation // 0 until the data files are loaded
+	divergence divergence
+	refusal    error         // why this run may never register, or nil
+	installed  chan struct{} // closed and replaced with each topology
 	submitting bool
 	complaint  string
 
-	role      insync.Role
-	roleSince time.Duration // when the node last became unable to serve
-	shard     cluster.ShardID
-	wasMaster bool // clients may take it for the master
-	grants    insync.Grants
-	reign     *reign        // nil unless it leads
-	leaving   bool          // it is shutting down, and would rather not lead
-	retired   bool          // it has stopped following, and takes no new role
-	linkedAt  time.Duration // when it last led, or had its link up
-	syncSince time.Duration // when the full sync in progress was noticed, or 0
+	role       insync.Role
+	roleSince  time.Duration // when the node last became unable to serve
+	shard      cluster.ShardID
+	wasMaster  bool // clients may take it for the master
+	lastMaster cluster.NodeID
+	ejections  int // by its earlier reigns
+	grants     insync.Grants
+	reign      *reign        // nil unless it leads
+	leaving    bool          // it is shutting down, and would rather not lead
+	retired    bool          // it has stopped following, and takes no new role
+	linkedAt   time.Duration // when it last led, or had its link up
+	syncSince  time.Duration // when the full sync in progress was noticed, or 0
 }
 
 type report struct {
 	status cluster.Status
 	period time.Duration
+	vitals vitals
 }
 
 // openAgent reads the node's identity, and starts its agent if it has sentinels. It runs before any other goroutine.
@@ -81,11 +89,17 @@ func (n *Node) openAgent() (err error) {
 		return err
 	}
 	a := &agent{
-		self: cluster.Member{ID: n.id, Incarnation: nextIncarnation(stored.Incarnation)}, vouched: stored.WholeSince,
-		wake: make(chan struct{}, 1), installed: make(chan struct{}), grants: insync.NewGrants(time.Since(n.started)),
+		self: cluster.Member{ID: n.id, Incarnation: nextIncarnation(stored.Incarnation)}, lastMaster: stored.LastMaster,
+		identityChanged: make(chan struct{}, 1),
+		wake:            make(chan struct{}, 1), installed: make(chan struct{}), grants: insync.NewGrants(time.Since(n.started)),
 	}
+	a.watchdog.wake = make(chan struct{}, 1)
+	a.claims.previous = stored
+	a.claims.standing.Store(keepsEveryWrite(cfg))
 	if err := n.identity.update(func(id *identity) error {
-		id.Incarnation, id.WholeSince, id.Topology = a.self.Incarnation, 0, nil
+		id.Incarnation = a.self.Incarnation
+		id.Topology = nil
+		id.withdrawClaim()
 		return nil
 	}); err != nil {
 		return err
@@ -96,6 +110,7 @@ func (n *Node) openAgent() (err error) {
 	})
 	n.agent, n.repl.following = a, true
 	n.log.SetRole('S')
+	n.warnOfOverriddenSettings()
 	n.log.Noticef("Node %s waits for the sentinels to give it a role", n.id)
 	return nil
 }
@@ -170,42 +185,49 @@ func boundHost(bind []string, host string) string {
 	return cmp.Or(first, host)
 }
 
-func (a *agent) nudge() {
+func (a *agent) nudge() { signal(a.wake) }
+
+// signal wakes whoever waits on a channel that has room for one, unless that is already due.
+func signal(wake chan<- struct{}) {
 	select {
-	case a.wake <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }
 
-// runAgent takes the lock.
+// runAgent keeps the node's role in line with the topology, and reports to the sentinels. It takes the lock.
 func (n *Node) runAgent() {
 	a := n.agent
 	timer := time.NewTimer(idleTick)
 	defer timer.Stop()
-	for reporting := false; ; {
+	for joined := false; ; {
 		t, changed := a.client.Watch()
-		// The deployment is on disk before the node acts for it, so that a restart cannot take it to another.
-		err := n.identity.update(func(id *identity) error { id.Deployment = t.Deployment; return nil })
+		joining := !joined && t.Version > 0
+		var err error
+		if joining {
+			err = n.joinDeployment(t)
+			joined = err == nil
+		}
 		n.lock()
-		before := a.published.Load()
 		if err != nil {
 			n.complain(err)
 		} else {
 			n.tendAgent(t)
 		}
-		now, period := n.status(), idleTick
-		if a.published.Store(now); a.reign != nil && (a.reign.handover != nil || !a.reign.master.Steady()) {
-			period = busyTick
-		}
+		now := n.status()
+		before := a.published.Swap(now)
+		a.watchdog.killable.Store(false)
+		wait := n.nextAgentTick()
 		n.unlock()
-		if !reporting && t.Version > 0 {
-			reporting = true
-			a.client.StartReporting(func() (cluster.Status, time.Duration) { r := a.published.Load(); return r.status, r.period })
-		} else if before != nil && (before.status.Version != now.status.Version || before.status.Loading != now.status.Loading ||
-			before.status.Linked != now.status.Linked || before.status.Stopping != now.status.Stopping) {
+		if joining && joined {
+			a.client.StartReporting(n.currentReport)
+		} else if before != nil && now.isNews(before) {
 			a.client.ReportNow()
 		}
-		timer.Reset(beat.Until(period))
+		if before != nil && before.vitals.sickness.Cause != now.vitals.sickness.Cause {
+			signal(a.watchdog.wake)
+		}
+		timer.Reset(wait)
 		select {
 		case <-n.ctx.Done():
 			return
@@ -214,6 +236,43 @@ func (n *Node) runAgent() {
 		case <-timer.C:
 		}
 	}
+}
+
+// joinDeployment stores what must be on disk before the node acts on its first topology. It takes the lock.
+func (n *Node) joinDeployment(t *cluster.Topology) error {
+	if err := n.checkLastRun(t); err != nil {
+		return err
+	}
+	return n.identity.update(func(id *identity) error {
+		id.Deployment = t.Deployment // so that a restart cannot take the node to another
+		return nil
+	})
+}
+
+func (n *Node) nextAgentTick() time.Duration {
+	r := n.agent.reign
+	if r == nil || r.handover == nil && r.master.Steady() {
+		return beat.Until(idleTick)
+	}
+	if untilOpen := r.master.OpensAt() - n.clock; untilOpen > 0 {
+		return min(untilOpen, busyTick)
+	}
+	return beat.Until(busyTick)
+}
+
+func (r *report) isNews(before *report) bool {
+	s, old := &r.status, &before.status
+	return s.Version != old.Version || s.Loading != old.Loading || s.Linked != old.Linked || s.Stopping != old.Stopping ||
+		s.WholeSince != old.WholeSince
+}
+
+// currentReport is what the sentinels are sent. It needs no lock.
+func (n *Node) currentReport() (cluster.Status, time.Duration) {
+	r := n.agent.published.Load()
+	status := r.status
+	status.Sickness = n.sickness()
+	status.WallClock = time.Now().UnixMilli()
+	return status, r.period
 }
 
 func (n *Node) tendAgent(t *cluster.Topology) {
@@ -229,7 +288,12 @@ func (n *Node) tendAgent(t *cluster.Topology) {
 		a.installed = make(chan struct{})
 	}
 	profile := n.profile(a.client.LocalHost())
-	if profile.Incarnation = a.self.Incarnation; t.Nodes[n.id] == nil || t.Nodes[n.id].Profile != profile {
+	profile.Incarnation = a.self.Incarnation
+	switch known := t.Nodes[n.id]; {
+	case a.refusal != nil:
+	case known != nil && known.Incarnation > a.self.Incarnation:
+		n.giveUpIdentity()
+	case known == nil || known.Profile != profile:
 		n.submit(cluster.Register{Profile: profile})
 	}
 	if a.reign != nil {
@@ -256,10 +320,22 @@ func (n *Node) submit(p cluster.Proposal) {
 		if a.submitting = false; err == nil {
 			a.complaint = ""
 			a.nudge()
+		} else if errors.Is(err, cluster.ErrRunsTwice) && n.topology.Nodes[n.id] != nil {
+			n.giveUpIdentity()
 		} else if n.ctx.Err() == nil && (registering || !errors.Is(err, cluster.ErrStale)) {
 			n.complain(err)
 		}
 	})
+}
+
+// giveUpIdentity is for a process that shares its ID with another. It stays without a role, and does not try again: by the
+// time that the other has gone, this one's data is out of date.
+func (n *Node) giveUpIdentity() {
+	a := n.agent
+	a.refusal = fmt.Errorf("refused: the node at %s runs with the same identity, so one of the two directories is a copy. "+
+		"To run both, stop this one and remove %s", n.topology.Nodes[n.id].Addr, n.identity.path)
+	n.log.Warningf("This node is %v", a.refusal)
+	n.tasks.Go(a.client.Close)
 }
 
 func (n *Node) complain(err error) {
@@ -275,14 +351,17 @@ const neverLinked = 1000 * time.Hour
 func (n *Node) status() *report {
 	a := n.agent
 	n.flushStream()
-	r := &report{period: cluster.ReportPeriod(cluster.DefaultSettings().DownAfter), status: cluster.Status{
+	r := &report{period: cluster.ReportPeriod(n.downAfter()), vitals: n.vitals(), status: cluster.Status{
 		Member: a.self, Version: n.topology.Version, Epoch: a.role.Epoch, WholeSince: a.wholeSince, RunID: n.runID,
 		Priority: n.priority(), Loading: a.wholeSince == 0, Stopping: a.leaving, Unlisted: !n.config.ReplicaAnnounced,
+		Position: n.position(), LastMaster: a.lastMaster, Volatile: !n.config.AppendOnly && len(n.config.Save) == 0,
 	}}
-	if s := n.topology.ShardOf(n.id); s != nil {
-		r.period = cluster.ReportPeriod(s.DownAfter)
+	if a.divergence.active() {
+		r.status.WholeSince = 0
 	}
-	r.status.Position = cluster.Position{Epoch: n.repl.epoch, Offset: n.repl.offset}
+	if a.reign != nil {
+		r.status.Committed = a.reign.committedWrite
+	}
 	if r.status.Linked = n.repl.following && !n.repl.isStale(); r.status.Linked || a.reign != nil {
 		a.linkedAt = n.clock
 	}

@@ -24,16 +24,26 @@ type identity struct {
 	ID          cluster.NodeID
 	Incarnation cluster.Incarnation
 	Deployment  string `json:",omitempty"`
-	// WholeSince is set only while the data files are sure to hold all that the node has acknowledged since that run:
-	// under appendfsync always, or after a clean shutdown that saved.
+	// Registered is the latest run that is known to have registered. It may be behind.
+	Registered cluster.Incarnation `json:",omitempty"`
+	LastMaster cluster.NodeID      `json:",omitempty"`
+	// WholeSince, if set, claims that the data files hold all that the node has acknowledged since that run.
 	WholeSince cluster.Incarnation `json:",omitempty"`
+	Evidence   evidence            `json:",omitzero"`
 	Topology   *cluster.Topology   `json:",omitempty"` // of a cluster node that has no sentinels
 }
 
-// identityFile keeps an identity on disk, and other nodes away from it. It has its own lock.
+func (id *identity) withdrawClaim() {
+	id.WholeSince = 0
+	id.Evidence = evidence{}
+}
+
+// identityFile keeps an identity on disk, and other nodes away from it. It has its own lock, which is held
+// while the disk is waited for, so never call it under the executor's once the node runs.
 type identityFile struct {
-	path string
-	lock *os.File
+	path  string
+	lock  *os.File
+	inode uint64 // of lock
 
 	mu     sync.Mutex
 	stored identity
@@ -48,7 +58,9 @@ func openIdentity(path string) (*identityFile, error) {
 	if unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
 		err = fmt.Errorf("another node is using %s; give each its own dir", path)
 	} else {
-		err = f.read()
+		var info unix.Stat_t
+		err = errors.Join(unix.Fstat(int(lock.Fd()), &info), f.read())
+		f.inode = info.Ino
 	}
 	if err != nil {
 		return nil, errors.Join(err, lock.Close())
@@ -84,12 +96,27 @@ func (f *identityFile) get() identity {
 
 // update returns once the change is on disk. If change fails, nothing is stored.
 func (f *identityFile) update(change func(*identity) error) error {
+	return f.updateThen(change, func() {})
+}
+
+// updateThen is update with something to do after a success, before any other change.
+func (f *identityFile) updateThen(change func(*identity) error, then func()) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	next := f.stored
-	if err := change(&next); err != nil || next == f.stored {
+	if err := change(&next); err != nil {
 		return err
 	}
+	if next != f.stored {
+		if err := f.write(next); err != nil {
+			return err
+		}
+	}
+	then()
+	return nil
+}
+
+func (f *identityFile) write(next identity) error {
 	data, err := json.Marshal(next)
 	if err == nil {
 		err = conf.WriteLines(f.path, []string{string(data)})
@@ -99,10 +126,6 @@ func (f *identityFile) update(change func(*identity) error) error {
 	}
 	f.stored = next
 	return nil
-}
-
-func (f *identityFile) vouch(since cluster.Incarnation) error {
-	return f.update(func(id *identity) error { id.WholeSince = since; return nil })
 }
 
 // nextIncarnation takes the clock into account, so that an identity restored from a backup still moves forward.

@@ -25,40 +25,44 @@ const (
 	errNoRole = "LOADING This node is waiting for the sentinels to give it a role"
 )
 
-// startAgent lets the agent take a role, now that the node's files are loaded.
+// startAgent lets the agent take a role, now that the node's files are loaded. It lets go of the lock meanwhile.
 func (n *Node) startAgent() {
 	a := n.agent
-	if a.wholeSince = a.self.Incarnation; a.vouched != 0 && n.repl.backlog != nil {
-		a.wholeSince = a.vouched
-	}
+	n.tasks.Add(1) // a SHUTDOWN must not free what this is using
+	defer n.tasks.Done()
+	n.judgeFiles()
 	a.roleSince = n.clock
-	n.vouchForFiles(n.keepsEveryWrite())
+	n.tasks.Go(n.keepIdentity)
 	a.nudge()
 }
 
-func (n *Node) keepsEveryWrite() bool {
-	return n.config.AppendOnly && n.config.AppendFsync == config.FsyncAlways && !n.config.NoAppendFsyncOnRewrite
+// keepsPromise reports whether the node is in sync mode, or in a shard that is. Settings that would let its data differ from
+// the stream then have no effect.
+func (n *Node) keepsPromise() bool {
+	if n.agent == nil {
+		return false
+	}
+	s := n.topology.ShardOf(n.id)
+	return n.config.ReplicationMode == config.Sync || s != nil && s.Mode == cluster.Sync
 }
 
-// vouchForFiles records whether the next run may trust the data files to be whole. This rare write is made under the lock,
-// because trust must be withdrawn before anything is acknowledged without it.
-func (n *Node) vouchForFiles(whole bool) {
-	since := n.agent.wholeSince
-	if !whole {
-		since = 0
+func (n *Node) warnOfOverriddenSettings() {
+	if n.keepsPromise() && !n.config.ReplicaReadOnly {
+		n.log.Warningf("replica-read-only no has no effect in sync mode: a replica that took writes would differ from its master")
 	}
-	if err := n.identity.vouch(since); err != nil {
-		n.log.Warningf("%v", err)
+	if n.keepsPromise() && !n.config.ReplicaIgnoreMaxMemory {
+		n.log.Warningf("replica-ignore-maxmemory no has no effect in sync mode: a replica that evicted keys would differ from its master")
 	}
 }
 
-func (n *Node) reconfigureAgent() {
-	if a := n.agent; a != nil {
-		if !n.keepsEveryWrite() && !a.retired {
-			n.vouchForFiles(false)
-		}
-		a.nudge()
+func (n *Node) reconfigureAgent(old *Config) {
+	if n.agent == nil {
+		return
 	}
+	if old.ReplicaReadOnly != n.config.ReplicaReadOnly || old.ReplicaIgnoreMaxMemory != n.config.ReplicaIgnoreMaxMemory {
+		n.warnOfOverriddenSettings()
+	}
+	n.agent.nudge()
 }
 
 // takeRole brings the node into line with its topology, and reports whether its role changed.
@@ -83,12 +87,18 @@ func (n *Node) takeRole(fresh bool) bool {
 	}
 	// The fence. From here on nothing of the old epoch is acknowledged, committed or served.
 	was := a.role
-	a.role, a.reign, a.roleSince = role, nil, n.clock
+	n.endReign()
+	a.role = role
+	a.roleSince = n.clock
 	n.unlink()
 	n.dropReplicas()
 	n.setPause(byFailover, notPaused)
 	if s == nil {
 		return true
+	}
+	if s.HasMaster() {
+		a.lastMaster = s.Master
+		signal(a.identityChanged)
 	}
 	moved := a.shard != "" && a.shard != s.ID && s.Mesh != ""
 	if a.shard = s.ID; moved {
@@ -129,6 +139,9 @@ func (n *Node) tendFollowing() {
 		}
 		n.repl.link.prompt = s.Mode == cluster.Sync
 	}
+	if n.cannotAcknowledge() != nil && s.IsInSync(a.self) {
+		n.submit(cluster.LeaveInSync{Shard: s.ID, Epoch: s.Epoch, Node: n.id})
+	}
 	// A full sync swaps the data in one step, so it never leaves the replica with less than it has acknowledged.
 	if n.repl.link.state != linkSyncing {
 		a.syncSince = 0
@@ -137,6 +150,17 @@ func (n *Node) tendFollowing() {
 	} else if n.clock-a.syncSince > fullSyncGrace && s.IsInSync(a.self) {
 		n.submit(cluster.LeaveInSync{Shard: s.ID, Epoch: s.Epoch, Node: n.id})
 	}
+}
+
+// cannotAcknowledge returns why a replica should keep away from its master for now, or nil.
+func (n *Node) cannotAcknowledge() error {
+	if l := n.disk.log; l != nil && l.failure != nil {
+		return fmt.Errorf("the AOF cannot be written: %w", l.failure)
+	}
+	if a := n.agent; a != nil && a.divergence.active() && n.clock < a.divergence.resyncAt {
+		return errors.New(a.divergence.reason)
+	}
+	return nil
 }
 
 // introduce makes sure that the server at the master's address is the master of this replica's shard and epoch.
@@ -199,7 +223,7 @@ func (n *Node) awaitRole(c *client, cmd *spec.Command, want needs) (refusal stri
 	case !onData && (n.topology.Current(a.self) || !strings.HasPrefix(cmd.Name, "cluster|")), n.loading && onData:
 		return ""
 	}
-	if wait := a.roleSince + holdLimit - n.clock; wait > 0 && c.refusedWith == "" {
+	if wait := a.roleSince + holdLimit - n.clock; wait > 0 && a.refusal == nil && c.refusedWith == "" {
 		n.hold(c, wait)
 		return ""
 	}

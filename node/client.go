@@ -1,6 +1,7 @@
 package node
 
 import (
+	"crypto/tls"
 	"net"
 	"sync/atomic"
 	"time"
@@ -52,14 +53,15 @@ type client struct {
 	inputUsed   int
 
 	// out has the replies that are not yet in the outbox. Write to another client's through Node.pushTo.
-	out       resp.Writer
-	pushes    resp.Writer // messages to itself, which follow the reply to its running command
-	sawData   bool        // out shows something of the keyspace, so it must pass the gate
-	listed    bool        // it is in executor.recipients
-	misled    bool        // it connected while this replica was the master
-	closing   bool        // it runs no more commands, and closes once its replies are out
-	overSince time.Time   // since when its output has exceeded the soft limit
-	wrote     int64       // the replication offset after its last write
+	out         resp.Writer
+	pushes      resp.Writer // messages to itself, which follow the reply to its running command
+	sawData     bool        // out shows something of the keyspace, so it must pass the gate
+	listed      bool        // it is in executor.recipients
+	misled      bool        // it connected while this replica was the master
+	closing     bool        // it runs no more commands, and closes once its replies are out
+	overSince   time.Time   // since when its output has exceeded the soft limit
+	execFailure string      // the first error inside a transaction that it replays
+	wrote       int64       // the replication offset after its last write
 
 	suspension
 	replica *replica // set by REPLCONF or PSYNC
@@ -108,6 +110,19 @@ func (c *client) kill() {
 		if c.outbox.gone != nil {
 			close(c.outbox.gone)
 		}
+	}
+}
+
+// hangUp is kill for a client whose goroutine may be stuck in a write to the disk, and so never close the connection. It
+// needs no lock.
+func (c *client) hangUp() {
+	c.kill()
+	conn := c.conn
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	if socket, ok := conn.(interface{ CloseWrite() error }); ok {
+		_ = socket.CloseWrite() // fails only if it is closed already
 	}
 }
 

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/redoubt-kv/redoubt/internal/resp"
@@ -26,12 +27,35 @@ func configSet(n *Node, c *client, args [][]byte) {
 		c.out.Error(errSyntax)
 		return
 	}
-	old := n.config
-	next, inert, err := old.With(args[2:], c.isLocal())
+	local := c.isLocal()
+	next, inert, err := n.config.With(args[2:], local)
 	if err != nil {
 		writeResult(&c.out, err)
 		return
 	}
+	if !n.endsStandingClaim(&next) {
+		n.applyConfig(next, inert)
+		c.out.OK()
+		return
+	}
+	pairs, _ := cloneArgs(args[2:])
+	c.later(func(_ context.Context, reply *resp.Writer) {
+		if err := n.withdrawStandingClaim(); err != nil {
+			writeResult(reply, config.SetError(string(pairs[0]), fmt.Errorf("the files would still be taken to hold every write: %w", err)))
+			return
+		}
+		n.lock()
+		defer n.unlock()
+		next, inert, err := n.config.With(pairs, local) // other settings may have changed meanwhile
+		if err == nil {
+			n.applyConfig(next, inert)
+		}
+		writeResult(reply, err)
+	})
+}
+
+func (n *Node) applyConfig(next Config, inert []string) {
+	old := n.config
 	for _, name := range inert {
 		n.log.Warningf("CONFIG SET: %s has no effect in Redoubt", name)
 	}
@@ -43,7 +67,6 @@ func configSet(n *Node, c *client, args [][]byte) {
 	}
 	n.slowlog.trim(next.SlowlogMaxLen)
 	n.reconfigured(&old)
-	c.out.OK()
 }
 
 func configRewrite(n *Node, c *client, _ [][]byte) {

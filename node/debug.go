@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -29,7 +30,7 @@ func debugVerbs() map[string]debugVerb {
 	return map[string]debugVerb{
 		"sleep":             {1, 1, "<seconds>: stop serving for a time", debugSleep},
 		"object":            {1, 1, "<key>: show how a value is stored", debugObject},
-		"populate":          {1, 3, "<count> [<prefix> [<size>]]: create strings, on this node alone", debugPopulate},
+		"populate":          {1, 3, "<count> [<prefix> [<size>]]: create strings, which are replicated only in sync mode", debugPopulate},
 		"set-active-expire": {1, 1, "<0|1>: turn the sweep of expired keys off or on", debugActiveExpire},
 		"reload":            {0, -1, "[NOSAVE]: save the RDB and load it again", (*Node).debugReload},
 		"loadaof":           {0, 0, ": load the AOF again", (*Node).debugLoadAOF},
@@ -102,6 +103,11 @@ func debugPopulate(n *Node, c *client, args [][]byte) {
 		c.out.Error("ERR value is out of range, must be positive")
 		return
 	}
+	replicated := n.keepsPromise()
+	if refusal := n.writeRefusal(); replicated && (refusal != "" || !n.serving() || n.pauses.writes) {
+		c.out.Error(cmp.Or(refusal, errNoRole))
+		return
+	}
 	db, key, text := n.store.DB(c.db), []byte(prefix+":"), []byte("value:")
 	padded := bytes.Repeat([]byte{0}, int(size))
 	for i := int64(0); i < count && n.ctx.Err() == nil; i++ {
@@ -120,6 +126,12 @@ func debugPopulate(n *Node, c *client, args [][]byte) {
 			db.Replace(old, key, &v, store.NoExpiry)
 			n.keyChanged(c.db, key, c)
 			n.dataFor(c).Notify(config.EventNew, "new", key)
+			if replicated {
+				n.propagate(c.db, []byte("SET"), key, contents)
+			}
+			if replicated && c.multi == nil {
+				n.flushStream()
+			}
 		}
 	}
 	c.out.OK()

@@ -130,28 +130,40 @@ func (n *Node) runScript(c *client, s *script.Script, args [][]byte, keys int, r
 	state.run = scriptRun{script: s, caller: c, request: args, began: n.clock, readOnly: readOnly || s.Flags&script.NoWrites != 0}
 	state.client.db, state.client.user, state.client.noTouch = c.db, c.user, c.noTouch
 	state.engine.Run(&c.out, s, args[3:3+keys], args[3+keys:])
-	if n.stream.muted = false; state.run.killed && state.run.wrote {
-		n.abandonScript()
-	}
+	n.stream.muted = false
 	if n.busy != nil {
 		n.log.Warningf("The slow script ended after %v", (n.clock - state.run.began).Round(time.Millisecond))
 		n.busy = nil
 		n.idle.Broadcast()
+	}
+	if state.run.killed && state.run.wrote {
+		n.abandonScript(c)
 	}
 	if state.run = (scriptRun{}); cap(state.client.out.Buf) > keptOutput {
 		state.client.out.Buf = nil
 	}
 }
 
-// abandonScript keeps the half of a script that a stopping node cut short from the AOF, the replicas and the clients.
-func (n *Node) abandonScript() {
+// abandonScript keeps the half of a script that was cut short from the AOF, the replicas and the clients. Only a node that
+// is stopping or has been deposed does that to a script which has written.
+func (n *Node) abandonScript(caller *client) {
 	if s := &n.stream; s.unitCommands > 0 {
 		s.pending, s.unitCommands = s.pending[:s.unitStart], 0
 	}
-	n.stream.muted = true
+	if caller.multi != nil {
+		caller.multi.aborted = true
+	}
 	for _, c := range n.clients {
 		c.kill()
 	}
+	if n.ctx.Err() != nil {
+		n.stream.muted = true
+		return
+	}
+	// It must have stepped down before anything else can see the data.
+	n.endReign()
+	n.unlink()
+	n.markDiverged("a script that had written was still running when this node was deposed")
 }
 
 // scriptHost is the Node as script.Host.
@@ -212,6 +224,9 @@ func (h *scriptHost) Permitted(cmd *spec.Command, args [][]byte) bool {
 }
 
 func (h *scriptHost) SetReplication(aof, replicas bool) error {
+	if (*Node)(h).keepsPromise() { // a write that one copy has and another lacks would change at a failover
+		return nil
+	}
 	if aof != replicas {
 		return errors.New("the AOF and the replicas read one stream here, so use REPL_ALL or REPL_NONE")
 	}
@@ -231,6 +246,10 @@ func (h *scriptHost) Poll() (kill bool) {
 		n.mu.Unlock()
 		runtime.Gosched()
 		n.lockForClient()
+	}
+	if a := n.agent; a != nil && run.caller.origin == fromNetwork {
+		a.watchdog.killable.Store(!run.wrote)
+		run.killed = run.killed || time.Since(n.started)-run.began > idleTick && n.deposed()
 	}
 	run.killed = run.killed || n.ctx.Err() != nil
 	return run.killed

@@ -220,6 +220,9 @@ func (n *Node) replay(c *client, r *request) (failure string) {
 	n.settle()
 	if reply := c.out.Buf; len(reply) > 0 && reply[0] == '-' {
 		failure = string(reply[1 : len(reply)-2])
+	} else if c.execFailure != "" {
+		failure = c.execFailure
+		c.execFailure = ""
 	}
 	c.out.Buf = c.out.Buf[:0]
 	return failure

@@ -3,7 +3,6 @@ package node
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"os"
 	"strconv"
 	"time"
@@ -38,6 +37,10 @@ type follower struct {
 	fsyncing struct{ offset, sequence int64 } // the next place at which the AOF will be known to be on disk
 	fsynced  int64
 	ack      []byte
+
+	progress progressReporter
+	unlogged int // bytes applied since the last acknowledgement
+	diverged bool
 }
 
 // follow applies the stream until it breaks.
@@ -56,7 +59,11 @@ func (l *link) follow(conn *resp.Conn) error {
 	}); err != nil {
 		return err
 	}
+	if l.prompt {
+		f.progress.start(conn.Socket)
+	}
 	defer func() {
+		f.progress.stop()
 		n.lock()
 		defer n.unlock()
 		delete(n.clients, f.client.id)
@@ -89,6 +96,9 @@ func (f *follower) receive() error {
 	}
 	n.stats.replBytesIn.Add(int64(size))
 	c.parser.Filled(size)
+	if c.parser.Buffered()+len(f.stream) >= largeUnit {
+		f.progress.noteReceiving()
+	}
 	for {
 		if err := f.parseBatch(); err != nil {
 			return err
@@ -117,6 +127,8 @@ func (f *follower) parseBatch() error {
 
 func (f *follower) applyBatch() (err error) {
 	n, c := f.link.node, f.client
+	f.progress.begin()
+	defer f.progress.end()
 	f.link.heardAt, c.active = n.clock, n.store.Now
 	n.store.DB(c.db).Prefetch(c.places)
 	firstDB, wholeStream, wholeChanges := n.repl.streamDB, 0, 0
@@ -124,7 +136,7 @@ func (f *follower) applyBatch() (err error) {
 		r := &c.batch[i]
 		if !f.signalled(r.args) {
 			if failure := n.replay(c, r); failure != "" {
-				if err = n.diverged(r, failure); err != nil {
+				if err = f.applyFailed(r, failure); err != nil {
 					break
 				}
 			}
@@ -145,6 +157,10 @@ func (f *follower) applyBatch() (err error) {
 		}
 		f.stream, f.changes = dropFront(f.stream, wholeStream), dropFront(f.changes, wholeChanges)
 		f.ackNow = f.ackNow || f.link.prompt
+		f.unlogged += wholeStream
+	}
+	if f.diverged {
+		n.markDiverged(err.Error())
 	}
 	f.noteProgress()
 	return err
@@ -155,16 +171,6 @@ func dropFront(b []byte, n int) []byte {
 		return nil
 	}
 	return b[:copy(b, b[n:])]
-}
-
-// diverged handles a command that the master ran and this node could not. Going on past one that it does not know,
-// or whose database it lacks, would silently drop writes.
-func (n *Node) diverged(r *request, failure string) error {
-	if r.refusal != "" || r.command.Name == "select" {
-		return fmt.Errorf("cannot apply the master's %.40q: %s", r.args[0], failure)
-	}
-	n.log.Warningf("The master's %s failed here: %s", r.command.Name, failure)
-	return nil
 }
 
 // signalled handles the commands that are about the link and not the data.
@@ -206,7 +212,13 @@ func (f *follower) noteProgress() {
 
 // acknowledge reports the offset, if that is due, once the AOF has what its policy promises.
 func (f *follower) acknowledge() error {
-	if !f.logged.wait(nil) {
+	if f.unlogged >= largeUnit {
+		f.progress.begin()
+	}
+	logged := f.logged.wait(nil)
+	f.progress.end()
+	f.unlogged = 0
+	if !logged {
 		return errors.New("the AOF cannot be written")
 	}
 	now := time.Now()
@@ -224,5 +236,6 @@ func (f *follower) acknowledge() error {
 	f.ack = resp.AppendBulk(append(f.ack, "$4\r\nFACK\r\n"...), strconv.AppendInt(digits[:0], f.fsynced, 10))
 	f.ackNow = false
 	_, err := f.conn.Socket.Write(f.ack)
+	f.progress.acked.Store(f.offset)
 	return err
 }

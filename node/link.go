@@ -96,6 +96,9 @@ func (l *link) attempt() error {
 	var cfg Config
 	var request replication.Request
 	if err := l.step(func() error {
+		if err := n.cannotAcknowledge(); err != nil {
+			return err
+		}
 		l.state, cfg = linkConnecting, n.config
 		h := n.repl.storable()
 		request = replication.Request{Port: cfg.ReplicaAnnouncePort, IP: cfg.ReplicaAnnounceIP, ID: h.id, Offset: h.offset, Failover: n.repl.failover != nil}

@@ -2,10 +2,12 @@ package node
 
 import (
 	"errors"
+	"fmt"
 	"strconv"
 	"sync"
 	"time"
 
+	"github.com/redoubt-kv/redoubt/cluster"
 	"github.com/redoubt-kv/redoubt/internal/metrics"
 	"github.com/redoubt-kv/redoubt/internal/spec"
 )
@@ -29,25 +31,47 @@ func (n *Node) serveMetrics() (err error) {
 	return err
 }
 
-// readiness returns why the node should get no clients. It takes the lock, even from a busy script.
+// readiness returns why the node should get no clients. Unless the node is sick it takes the lock, even from a busy script.
 func (n *Node) readiness() error {
+	if sickness := n.sickness(); !sickness.IsZero() {
+		return errors.New(sickness.String())
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	switch {
+	switch a := n.agent; {
 	case n.loading:
 		return errors.New("loading")
 	case n.stopping != nil || n.ctx.Err() != nil:
 		return errors.New("stopping")
-	case n.agent != nil && !n.ready():
+	case a != nil && a.refusal != nil:
+		return a.refusal
+	case a != nil && !n.ready():
 		return errors.New("waiting for a role from the sentinels")
+	case n.diskFailure() != nil:
+		return fmt.Errorf("%s: %w", cluster.DiskFailed, n.diskFailure())
 	case n.repl.isStale():
 		return errors.New("not linked to its master")
+	case n.writeRefusal() == errNoReplicas:
+		return errors.New("takes no writes: it has fewer replicas than min-replicas-to-write")
+	case n.reign() != nil && a.reign.isolation.closed:
+		return errors.New("cut off from its replicas and the sentinels")
+	}
+	if s := n.topology.ShardOf(n.id); n.agent != nil && s != nil && s.Mode == cluster.Sync && !s.IsInSync(n.agent.self) {
+		return errors.New("not in the in-sync set")
 	}
 	return nil
 }
 
 // collectMetrics takes the lock, even from a busy script.
 func (n *Node) collectMetrics(m *metrics.Sink) {
+	sickness := n.sickness()
+	for _, cause := range cluster.Causes() {
+		m.Flag("sick", "Whether a node that has sentinels finds itself sick, by cause.", sickness.Cause == cause, "cause", string(cause))
+	}
+	m.Counter("log_lines_dropped_total", "Log lines dropped because the output was blocked.", float64(n.log.Dropped()))
+	if sickness.Cause == cluster.Stuck {
+		return // The lock may never come free.
+	}
 	n.lockForClient()
 	defer n.mu.Unlock()
 	if n.ctx.Err() != nil {
@@ -133,6 +157,7 @@ func (n *Node) collectReplication(m *metrics.Sink) {
 	m.Gauge("min_replicas_to_write", "min-replicas-to-write.", float64(n.config.MinReplicasToWrite))
 	if n.inSyncMode() {
 		m.Gauge("in_sync_replicas", "Replicas whose acknowledgement a commit needs.", float64(n.reign().master.InSyncReplicas()))
+		m.Counter("in_sync_ejections_total", "Running replicas that this node has dropped from the set.", float64(n.agent.ejections+n.reign().master.Ejections()))
 		m.Gauge("uncommitted_bytes", "The part of the stream that has not committed.", float64(r.offset-n.commitOffset()))
 		n.commitWaits.mu.Lock()
 		defer n.commitWaits.mu.Unlock()

@@ -142,6 +142,7 @@ func (n *Node) open() error {
 	}
 	if n.agent != nil {
 		n.tasks.Go(n.runAgent)
+		n.tasks.Go(n.runWatchdog)
 	}
 	if err := n.restore(); n.ctx.Err() != nil {
 		return nil // SHUTDOWN came during the load
@@ -174,7 +175,7 @@ func (n *Node) reconfigured(old *Config) {
 	n.applyEvictionPolicy()
 	n.reconfigureReplication(old)
 	n.reconfigurePersistence()
-	n.reconfigureAgent()
+	n.reconfigureAgent(old)
 }
 
 // Addr is the address of the node's first listener.
@@ -205,6 +206,7 @@ func (n *Node) Close() error {
 		n.closeAgent()
 		n.store.Close()
 		n.yielder.Close()
+		n.log.Flush()
 		close(n.done)
 	})
 	return nil

@@ -30,6 +30,7 @@ type persistence struct {
 
 	// restored is where the data stood that was loaded at start. With no id, its offset and epoch are lower bounds.
 	restored   history
+	damaged    bool // the AOF that was loaded is not all as it was written
 	loadedKeys int
 	loadBegan  time.Time
 	loadSize   atomic.Int64 // needs no lock
@@ -39,9 +40,11 @@ type persistence struct {
 	savedAt      int64 // Unix milliseconds
 	savedChanges int64
 
-	rewrite   diskJob
-	directory *aof.Directory // belongs to the rewrite in progress, and needs no lock
-	log       *appendLog     // nil while the AOF is off
+	// mismatched is set while the AOF fails a checksum. No position after that counts, so it is rewritten when there is one.
+	mismatched bool
+	rewrite    diskJob
+	directory  *aof.Directory // belongs to the rewrite in progress, and needs no lock
+	log        *appendLog     // nil while the AOF is off
 }
 
 // A diskJob is a kind of background work on files, of which one runs at a time.
@@ -155,25 +158,39 @@ func (n *Node) reconfigurePersistence() {
 	}
 }
 
-// diskRefusal returns why the disk rules writes out, or "".
-func (n *Node) diskRefusal() string {
+// diskFailure returns the error that rules writes out, or nil.
+func (n *Node) diskFailure() error {
 	switch p := &n.disk; {
 	case p.log != nil && p.log.failure != nil:
-		return errAOFFailed + p.log.failure.Error()
+		return p.log.failure
 	case p.save.err != nil && n.config.StopWritesOnBgsaveError && len(n.config.Save) > 0:
-		return errSaveFailed
+		return p.save.err
 	}
-	return ""
+	return nil
 }
 
-// persistBeforeStop is the last step of a shutdown. It reports whether the files now hold all the data. It takes the lock.
-func (n *Node) persistBeforeStop(options config.Shutdown) (whole bool, err error) {
+// diskRefusal is diskFailure as a reply, or "".
+func (n *Node) diskRefusal() string {
+	switch err := n.diskFailure(); {
+	case err == nil:
+		return ""
+	case n.disk.log != nil && n.disk.log.failure != nil:
+		return errAOFFailed + err.Error()
+	}
+	return errSaveFailed
+}
+
+// persistBeforeStop is the last step of a shutdown. If the files now hold all the data, it returns how the next
+// run can tell. It takes the lock.
+func (n *Node) persistBeforeStop(options config.Shutdown) (files *evidence, err error) {
 	n.lock()
 	defer n.unlock()
 	if n.loading {
-		return false, nil
+		return nil, nil
 	}
+	n.flushStream()
 	logged := n.disk.log != nil
+	files = &evidence{Position: n.position(), InRDB: !logged}
 	if logged {
 		err = n.syncLog()
 	}
@@ -184,9 +201,12 @@ func (n *Node) persistBeforeStop(options config.Shutdown) (whole bool, err error
 	}
 	if err != nil && options&config.ShutdownForce != 0 {
 		n.log.Warningf("Stopping as FORCE asks, although the data is not safe: %v", err)
-		return false, nil
+		return nil, nil
 	}
-	return err == nil && (logged || saves), err
+	if err != nil || !logged && !saves {
+		return nil, err
+	}
+	return files, nil
 }
 
 func (n *Node) infoPersistence(r *infoText) {

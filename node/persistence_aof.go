@@ -99,6 +99,9 @@ func (l *appendLog) update() {
 	} else if status.Failure == nil && l.failure != nil {
 		n.log.Noticef("The AOF can be written again")
 	}
+	if n.agent != nil && (status.Failure == nil) != (l.failure == nil) {
+		n.agent.nudge()
+	}
 	l.anchored, l.failure = status.Anchored, status.Failure
 	n.serveWaits()
 }
@@ -107,7 +110,7 @@ func (l *appendLog) update() {
 // on a node under appendfsync always that was promoted just after a full sync: its promise has never lapsed.
 func (n *Node) logHoldsReplies() bool {
 	l := n.disk.log
-	return l != nil && l.failure == nil && (l.anchored || l.replaced && n.repl.isMaster() && n.keepsEveryWrite())
+	return l != nil && l.failure == nil && (l.anchored || l.replaced && n.repl.isMaster() && keepsEveryWrite(&n.config))
 }
 
 func (l *appendLog) append(c chunk) {
@@ -183,6 +186,7 @@ func (n *Node) tendLog() {
 		size := l.earlierSize + l.Status().Size
 		due = cfg.AutoAOFRewritePercentage > 0 && size > cfg.AutoAOFRewriteMinSize &&
 			(size-l.baseSize)*100/max(l.baseSize, 1) >= int64(cfg.AutoAOFRewritePercentage)
+		due = due || p.mismatched && n.repl.backlog != nil
 		if needsBase = !l.anchored; needsBase {
 			lastRetry = lastBaseRetry
 		}
@@ -207,8 +211,12 @@ func (l *appendLog) serveDurabilityWaits() {
 	}
 }
 
-// dataReplaced tells the AOF that the data no longer follows from its files. They stay until a new base is whole.
+// dataReplaced ends a divergence, and tells the AOF that the data no longer follows from its files. They stay until a new
+// base is whole.
 func (n *Node) dataReplaced() {
+	if n.agent != nil && n.repl.backlog != nil {
+		n.agent.divergence.reason = ""
+	}
 	if l := n.disk.log; l != nil {
 		l.replaced = true
 		l.Detach(nil)
@@ -301,6 +309,7 @@ func (n *Node) rewriteLog(ctx context.Context, cfg *Config, l *appendLog, succes
 	_ = l.Flush(true) // update picks up a failure.
 	n.lock()
 	defer n.unlock()
+	n.disk.mismatched = false
 	l.baseSize, l.earlierSize = base.size+l.Status().Size, base.size
 	l.update()
 	return nil

@@ -21,7 +21,7 @@ const (
 	progressPeriod = 2 * time.Second
 	// replayBatch is how many of an AOF's commands run in one hold of the lock.
 	replayBatch = 256
-	// A torn end longer than this is kept in a file of its own, since a damaged length looks just like one.
+	// A torn end up to this long is cut off even if the disk has no room for a copy, since a full disk is what tears most.
 	maxDiscardedTear = 1 << 10
 	// maxReportedFailures bounds the log lines about commands that failed in a replay.
 	maxReportedFailures = 10
@@ -145,7 +145,10 @@ func (l *loader) loadAOF(paths []string) (aof.Loaded, error) {
 	if p := loaded.Position; cluster.ValidID(p.ID) {
 		l.history = history{id: p.ID, offset: p.Offset, epoch: cluster.Epoch(p.Epoch), streamDB: p.DB}
 	}
-	if !loaded.Exact {
+	if loaded.Mismatch != nil {
+		l.node.log.Warningf("%v. They are loaded all the same; a replica then takes a full sync", loaded.Mismatch)
+	}
+	if !loaded.Exact || l.failures > 0 {
 		l.history.id = ""
 	}
 	if err == nil && loaded.Torn != nil && !l.config.AOFLoadTruncated {
@@ -157,12 +160,16 @@ func (l *loader) loadAOF(paths []string) (aof.Loaded, error) {
 func (l *loader) cut(tear *aof.Tear) error {
 	n := l.node
 	n.log.Warningf("%v; they are cut off, as aof-load-truncated allows", tear)
-	if tear.Size-tear.Whole > maxDiscardedTear {
-		kept := fmt.Sprintf("%s.cut-at-%d", tear.Path, tear.Whole)
-		if err := tear.Copy(n.disk.fs, tear.Whole, kept); err != nil {
-			return err
-		}
+	// A damaged length looks just like a torn end, so the bytes may be whole commands.
+	kept := fmt.Sprintf("%s.cut-at-%d", tear.Path, tear.Whole)
+	err := tear.Copy(n.disk.fs, tear.Whole, kept)
+	switch {
+	case err == nil:
 		n.log.Warningf("The bytes that were cut off are in %s", kept)
+	case tear.Size-tear.Whole > maxDiscardedTear:
+		return err
+	default:
+		n.log.Warningf("The bytes that were cut off cannot be kept: %v", err)
 	}
 	return tear.Cut(n.disk.fs)
 }
@@ -177,6 +184,9 @@ func (l *loader) restoreAOF() error {
 	if len(paths) == 0 {
 		return l.startFirstAOF()
 	}
+	if l.loadNewerRDB() {
+		return l.startFreshAOF()
+	}
 	loaded, err := l.loadAOF(paths)
 	if err == nil && loaded.Torn != nil {
 		err = l.cut(loaded.Torn)
@@ -190,10 +200,34 @@ func (l *loader) restoreAOF() error {
 	}
 	n.lock()
 	defer n.unlock()
+	p.damaged = loaded.Torn != nil || loaded.Mismatch != nil || l.failures > 0
+	p.mismatched = loaded.Mismatch != nil
 	n.resumeRestored(l.history)
 	n.startLog(increment, loaded.Size)
 	p.log.baseSize = loaded.BaseSize
 	return nil
+}
+
+// loadNewerRDB loads the RDB in place of the AOF, if the last run had turned that off and its shutdown saved all the data.
+func (l *loader) loadNewerRDB() bool {
+	n := l.node
+	if n.agent == nil || !n.agent.claims.previous.Evidence.InRDB {
+		return false
+	}
+	found, err := l.loadRDB()
+	reached := cluster.Position{Epoch: l.history.epoch, Offset: l.history.offset}
+	if found && reached.Compare(n.agent.claims.previous.Evidence.Position) >= 0 {
+		n.log.Warningf("The AOF was off at the last shutdown, so the RDB is newer and replaces it")
+		return true
+	}
+	if err != nil {
+		n.log.Warningf("The AOF was off at the last shutdown, and is loaded only because the RDB cannot be: %v", err)
+	}
+	n.lock()
+	defer n.unlock()
+	l.history = history{}
+	_ = n.install(n.newDataset()) // an empty one cannot fail
+	return false
 }
 
 func (l *loader) startFirstAOF() error {
@@ -214,6 +248,12 @@ func (l *loader) startFirstAOF() error {
 	if err != nil {
 		return err
 	}
+	return l.startFreshAOF()
+}
+
+// startFreshAOF makes the data that has been loaded the AOF's base.
+func (l *loader) startFreshAOF() error {
+	n := l.node
 	n.lock()
 	defer n.unlock()
 	n.resumeRestored(l.history)
@@ -245,7 +285,10 @@ func (n *Node) restore() (err error) {
 	} else {
 		_, err = l.loadRDB()
 	}
-	if n.lock(); err != nil {
+	n.lock()
+	if err != nil && n.agent != nil {
+		return fmt.Errorf("%w. If another member of the shard has the data, move this node's RDB and AOF out of %s and start it again", err, l.config.Dir)
+	} else if err != nil {
 		return err
 	}
 	if !l.config.AppendOnly {
@@ -288,6 +331,10 @@ func (n *Node) debugReload(c *client, args [][]byte) {
 		return
 	}
 	saves := len(args) == 2
+	if !saves && n.keepsPromise() {
+		c.out.Error("ERR DEBUG RELOAD NOSAVE is refused in sync mode, because it would take back acknowledged writes")
+		return
+	}
 	n.reload(c, func(l *loader) error {
 		if saves {
 			if err := n.saveNow(); err != nil {

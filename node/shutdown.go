@@ -97,9 +97,10 @@ func (n *Node) shutdown(options config.Shutdown) error {
 	n.unlock()
 	n.log.Noticef("Shutting down")
 	n.stepDown(ctx, options)
-	whole, err := false, n.prepareToStop(ctx, options)
+	var files *evidence
+	err := n.prepareToStop(ctx, options)
 	if err == nil {
-		whole, err = n.persistBeforeStop(options)
+		files, err = n.persistBeforeStop(options)
 	}
 	if err != nil {
 		n.log.Warningf("Not shutting down: %v", err)
@@ -111,7 +112,9 @@ func (n *Node) shutdown(options config.Shutdown) error {
 		close(s.ended)
 		return err
 	}
-	n.leaveOffice(whole)
+	if files != nil {
+		n.makeFinalClaim(*files)
+	}
 	go n.Close()
 	return nil
 }

@@ -39,7 +39,8 @@ type stream struct {
 	db           int // selected after pending; -1 makes the next command select its own
 	unitStart    int
 	unitCommands int
-	muted        bool // a script has turned replication off
+	muted        bool  // a script has turned replication off
+	lastWrite    int64 // the replication offset after the last unit
 }
 
 // propagate adds a command's effect to the stream. db is -1 for a command that needs none.
@@ -87,6 +88,7 @@ func (n *Node) flushStream() {
 	s.endUnit()
 	if n.repl.isMaster() {
 		n.feedReplicas(s.pending)
+		s.lastWrite = n.repl.offset
 	}
 	if n.journal != nil {
 		n.journal.append(chunk{s.pending, s.firstDB, s.db, n.repl.offset})

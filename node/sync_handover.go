@@ -200,13 +200,3 @@ func (n *Node) resumeOffice() {
 		a.nudge()
 	}
 }
-
-// leaveOffice ends a shutdown that has succeeded. If the files hold all the data, the next run may vouch for it. It
-// takes the lock.
-func (n *Node) leaveOffice(whole bool) {
-	n.lock()
-	defer n.unlock()
-	if n.agent != nil && whole {
-		n.vouchForFiles(true)
-	}
-}

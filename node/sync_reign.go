@@ -23,24 +23,55 @@ type reign struct {
 	open     bool  // it has been seen to serve
 	handover *handover
 	terms    handoverTerms // what the FAILOVER command has asked of the next handover
+
+	isolation isolation
+	// committedWrite is the end of a recent write that has committed, and nextWrite that of the one to take its place.
+	committedWrite cluster.Position
+	nextWrite      int64
 }
 
 func (n *Node) beginReign(s *cluster.Shard) {
 	a := n.agent
+	a.divergence.reason = "" // it was promoted as a last resort, so its data is now the shard's
 	n.promote()
+	n.stream.lastWrite = 0
 	n.ensureBacklog()
 	n.signalReplicas(resp.AppendCommand(nil, "PING", epochMarker+strconv.FormatUint(uint64(s.Epoch), 10)))
 	n.repl.epoch = s.Epoch
 	a.reign = &reign{
 		master: insync.NewMaster(n.topology, a.self, n.repl.offset, a.grants.ClearAt(s), n.clock),
-		sync:   s.Mode == cluster.Sync, lease: insync.Lease{Length: min(n.topology.Nodes[n.id].Lease, s.Lease)},
+		sync:   s.Mode == cluster.Sync, isolation: isolation{tickAt: n.clock},
 	}
+	a.reign.lease.Resize(a.reign.master.LeaseLength())
 	if a.reign.sync {
 		n.gate = newGate(&n.commitWaits)
 	}
 	n.log.Noticef("Leading %s in epoch %d, in %s mode", s.Name, s.Epoch, s.Mode)
 	if s.Lossy && (s.Mesh == "" || len(s.Slots) > 0) {
 		n.log.Warningf("No copy of %s could be shown to be whole, so acknowledged writes may have been lost", s.Name)
+	}
+}
+
+// deposed reports whether the newest topology has ended this node's reign. The agent cannot act on that while a script runs.
+func (n *Node) deposed() bool {
+	a := n.agent
+	t := a.client.Topology()
+	return a.reign != nil && t.ShardOf(n.id) != nil && insync.RoleOf(t, a.self) != a.role
+}
+
+// endReign ends the node's reign, if it has one.
+func (n *Node) endReign() {
+	a := n.agent
+	if a.reign == nil {
+		return
+	}
+	a.ejections += a.reign.master.Ejections()
+	a.reign = nil
+	// Replies that wait for a hung disk never reach the gate, whose end closes the others.
+	if l := n.disk.log; l != nil {
+		if write, _ := l.Pending(time.Now()); write > minStall {
+			n.closeClients()
+		}
 	}
 }
 
@@ -78,10 +109,42 @@ func (n *Node) tendReign() {
 	if d.RevokeLease {
 		r.lease.Revoke()
 	}
-	if n.publishCommit(); d.Proposal != nil && n.topology.ShardOf(n.id) != nil {
-		n.submit(*d.Proposal)
+	r.lease.Resize(r.master.LeaseLength())
+	if d.Probe && !n.pauses.writes { // a pause waits for the stream to stand still
+		n.probeReplicas()
+	}
+	n.publishCommit()
+	n.noteCommittedWrite()
+	if s := n.topology.ShardOf(n.id); s != nil {
+		if d.Proposal != nil {
+			n.submit(*d.Proposal)
+		} else if d.SetLease != nil && s.Phase == cluster.Serving {
+			n.submit(*d.SetLease)
+		}
+		n.tendIsolation(s)
 	}
 	n.tendHandover()
+}
+
+// probeReplicas appends a request for acknowledgements, and has its round trip measured.
+func (n *Node) probeReplicas() {
+	n.signalReplicas([]byte(getAckCommand))
+	n.agent.reign.master.Probed(n.repl.offset, n.clock)
+}
+
+// noteCommittedWrite moves on what the sentinels are told that every whole copy must hold. The commit offset would not do,
+// since the AOF leaves out the commands that change nothing.
+func (n *Node) noteCommittedWrite() {
+	r := n.agent.reign
+	for range 2 { // the latest write may have committed too
+		if !r.sync || r.master.Limit() < r.nextWrite {
+			return
+		}
+		if r.nextWrite != 0 {
+			r.committedWrite = cluster.Position{Epoch: n.repl.epoch, Offset: r.nextWrite}
+		}
+		r.nextWrite = n.stream.lastWrite
+	}
 }
 
 // publishCommit lets out the replies that have committed.
@@ -112,7 +175,7 @@ func (n *Node) needsGate() bool {
 		r.lease.Revoke()
 	}
 	if n.busy == nil && r.lease.Renew(n.clock) {
-		n.signalReplicas([]byte(getAckCommand))
+		n.probeReplicas()
 	}
 	return true
 }
@@ -137,13 +200,19 @@ func (n *Node) memberDetached(rep *replica) {
 	}
 }
 
+func (n *Node) memberApplying(rep *replica) {
+	if r := n.reign(); r != nil && rep.member.ID != "" {
+		r.master.Applying(rep.member, n.clock)
+	}
+}
+
 func (n *Node) memberAcknowledged(rep *replica) {
 	r := n.reign()
 	if r == nil {
 		return
 	}
 	if rep.member.ID != "" {
-		r.master.Ack(rep.member, min(rep.acked, n.repl.offset))
+		r.master.AckAt(rep.member, min(rep.acked, n.repl.offset), n.clock)
 		n.publishCommit()
 	}
 	if r.handover != nil {

@@ -21,7 +21,7 @@ type transaction struct {
 	queue   []request
 	needs   needs
 	size    int
-	aborted bool // one was refused
+	aborted bool // one was refused, or a script of it was cut short
 }
 
 type watch struct {
@@ -93,9 +93,15 @@ func exec(n *Node, c *client, _ [][]byte) {
 	n.unwatch(c)
 	c.out.Array(len(t.queue))
 	for i := range t.queue {
-		if r := &t.queue[i]; n.stillPermitted(c, r) {
-			n.store.Hint(r.key, r.place)
-			n.call(c, r.command, r.args)
+		r := &t.queue[i]
+		if t.aborted || !n.stillPermitted(c, r) {
+			continue
+		}
+		mark := len(c.out.Buf)
+		n.store.Hint(r.key, r.place)
+		n.call(c, r.command, r.args)
+		if reply := c.out.Buf[mark:]; c.origin.replays() && c.execFailure == "" && len(reply) > 0 && reply[0] == '-' {
+			c.execFailure = r.command.Name + ": " + string(reply[1:len(reply)-2])
 		}
 	}
 }

@@ -140,7 +140,7 @@ func (s *Sentinel) vet(p cluster.Proposal) error {
 			return cluster.ErrStale
 		}
 	}
-	return nil
+	return s.topology.Vet(p)
 }
 
 // vetRegistration refuses a run that would take the place of one that is still reporting.

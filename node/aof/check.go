@@ -35,6 +35,9 @@ func Check(fsys disk.FS, path string, fix bool, out io.Writer) error {
 	if p := loaded.Position; p.ID != "" {
 		fmt.Fprintf(out, "last recorded position: replication ID %q, offset %d, epoch %d\n", p.ID, p.Offset, p.Epoch)
 	}
+	if loaded.Mismatch != nil {
+		return fmt.Errorf("%w; a node loads it, and takes a full sync if another has the data", loaded.Mismatch)
+	}
 	if tear := loaded.Torn; tear != nil {
 		if !fix {
 			return fmt.Errorf("%w; --fix cuts them off", tear)

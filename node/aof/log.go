@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/redoubt-kv/redoubt/internal/resp"
 	"github.com/redoubt-kv/redoubt/node/disk"
@@ -34,6 +35,9 @@ type segment struct {
 	file disk.File
 	data []byte
 	end  int64
+
+	sum    checksum
+	summed bool // the count has been begun in this file
 }
 
 // Log appends commands to increments. Append only copies. Whoever then waits writes, and syncs, for everybody who has
@@ -47,10 +51,13 @@ type Log struct {
 	promised atomic.Int64 // as safe as the policy demands
 	durable  atomic.Int64
 
-	mu       sync.Mutex
-	idle     sync.Cond // signalled at every change that a waiter may care about
-	writing  bool
-	syncing  bool
+	mu      sync.Mutex
+	idle    sync.Cond // signalled at every change that a waiter may care about
+	writing bool
+	syncing bool
+	// When the write and the fsync in progress began. A write includes the fsync that its replies wait for.
+	writeBegan, syncBegan time.Time
+
 	segments []*segment // the last takes the appends
 	spare    []byte
 	db       int
@@ -91,6 +98,11 @@ func (l *Log) Append(e Entry) {
 		return
 	}
 	before := len(s.data)
+	if !s.summed && e.After.ID != "" {
+		s.summed = true
+		s.data = append(s.data, sumAnnotation+"\r\n"...)
+	}
+	unsummed := len(s.data)
 	if e.Time > l.time {
 		l.time = e.Time
 		s.data = append(strconv.AppendInt(append(s.data, timeAnnotation...), e.Time, 10), "\r\n"...)
@@ -101,6 +113,9 @@ func (l *Log) Append(e Entry) {
 		}
 		s.data, l.db = append(s.data, e.Commands...), e.After.DB
 	}
+	if s.summed {
+		s.sum.add(s.data[unsummed:])
+	}
 	l.size += int64(len(s.data) - before)
 	l.position, l.noted = e.After, e.After.ID == ""
 }
@@ -109,7 +124,10 @@ func (l *Log) Append(e Entry) {
 func (l *Log) note() {
 	if s := l.current(); !l.noted {
 		before := len(s.data)
-		s.data, l.noted = l.position.append(s.data), true
+		l.noted = true
+		s.data = l.position.append(s.data)
+		s.sum.add(s.data[before:])
+		s.data = s.sum.appendLine(s.data)
 		l.size += int64(len(s.data) - before)
 	}
 }
@@ -183,8 +201,10 @@ func (l *Log) gather() {
 // write empties the segments, and syncs the last one if asked. It lets go of the lock for each system call.
 func (l *Log) write(thenSync bool) {
 	l.writing = true
+	l.writeBegan = time.Now()
 	defer func() {
 		l.writing = false
+		l.writeBegan = time.Time{}
 		l.advance()
 		l.idle.Broadcast()
 	}()
@@ -238,6 +258,7 @@ func (l *Log) sync() {
 	var err error
 	if file != nil && upTo > l.synced && !l.closed {
 		l.syncing = true
+		l.syncBegan = time.Now()
 		l.mu.Unlock()
 		err = file.Sync()
 		l.mu.Lock()
@@ -330,6 +351,19 @@ func (l *Log) Status() Status {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return Status{Anchored: l.anchored, Failure: l.failure(), Size: l.size, Buffered: len(l.current().data)}
+}
+
+// Pending returns for how long the write and the fsync that are in progress have been waiting for the disk.
+func (l *Log) Pending(now time.Time) (write, sync time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !l.writeBegan.IsZero() {
+		write = now.Sub(l.writeBegan)
+	}
+	if l.syncing {
+		sync = now.Sub(l.syncBegan)
+	}
+	return write, sync
 }
 
 // Close writes and syncs what is left. Nothing may be appended any more.

@@ -89,6 +89,10 @@ type Loaded struct {
 	Exact    bool
 	// Torn is set if the files end in the middle of a command or a transaction.
 	Torn *Tear
+	// Mismatch is the first part that fails its checksum. It is loaded all the same, and Position is then the last before it.
+	Mismatch *Mismatch
+
+	verified Position
 }
 
 // Tear is an unfinished end.
@@ -149,6 +153,10 @@ func Load(fsys disk.FS, paths []string, sink Sink) (Loaded, error) {
 			loaded.BaseSize = size
 		}
 	}
+	if loaded.Mismatch != nil {
+		loaded.Position = loaded.verified
+		loaded.Exact = false
+	}
 	return loaded, nil
 }
 
@@ -164,6 +172,16 @@ type reader struct {
 
 	text []byte
 	args [][]byte
+
+	sum      checksum
+	summedTo int64 // the end of the last sum line; 0 before the first
+}
+
+// consumed adds to the checksum, in a file that has one.
+func (r *reader) consumed(data []byte) {
+	if r.summedTo != 0 {
+		r.sum.add(data)
+	}
 }
 
 func (r *reader) Read(b []byte) (int, error) {
@@ -218,6 +236,11 @@ func (r *reader) next() error {
 	r.args, r.text = r.args[:0], r.text[:0]
 	if head, _ := r.src.Peek(1); len(head) == 1 && head[0] == '#' {
 		line, err := r.src.ReadSlice('\n')
+		if err == nil && bytes.HasPrefix(line, []byte(sumAnnotation)) {
+			r.verify(line)
+			return nil
+		}
+		r.consumed(line)
 		if text, ours := bytes.CutPrefix(line, []byte(positionAnnotation)); ours && err == nil {
 			if position, ok := parsePosition(string(text)); ok {
 				r.loaded.Position, r.loaded.Exact = position, true
@@ -243,6 +266,7 @@ func (r *reader) header(kind byte) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
+	r.consumed(line)
 	n, ok := resp.ParseInt(bytes.TrimSuffix(line[1:], []byte("\r\n")))
 	if !ok || n < 0 || n > maxArgumentBytes {
 		return 0, fmt.Errorf("%.20q is no valid length", line)
@@ -271,6 +295,7 @@ func (r *reader) argument() error {
 			return errors.Join(errors.New("an argument does not end where its length says"), r.src.UnreadByte())
 		}
 	}
+	r.consumed(append(r.text[start:], "\r\n"...))
 	return nil
 }
 

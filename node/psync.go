@@ -48,6 +48,7 @@ func psync(n *Node, c *client, args [][]byte) {
 	}
 	r.attached, r.online, r.cursor, r.ackedAt = true, t.image == nil, t.cursor, n.clock
 	r.tookAt.Store(int64(n.clock))
+	c.socket.ExpectFeed()
 	n.repl.replicas = append(n.repl.replicas, r)
 	n.memberAttached(r)
 	n.tasks.Go(t.run)

@@ -18,11 +18,16 @@ type Receiver interface {
 // Socket wraps a connection.
 type Socket struct {
 	conn net.Conn
+	fed  bool
 	direct
 }
 
 // New wraps conn, which may be of any kind. Plain TCP on Linux gets the fast paths.
 func New(conn net.Conn) *Socket { return &Socket{conn: conn, direct: newDirect(conn)} }
+
+// ExpectFeed says that another goroutine writes to the connection regularly, and will notice if it is reset. Input that
+// gets no reply then costs no second read.
+func (s *Socket) ExpectFeed() { s.fed = true }
 
 func (s *Socket) pumpPortably(r Receiver) error {
 	for {

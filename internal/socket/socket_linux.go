@@ -15,11 +15,16 @@ import (
 // the kernel says in each read whether more is waiting, a FIN included, and Pump can wait at once. It must stay inside
 // one RawConn.Read to do so: entering anew forgets a readiness event that came in between.
 //
+// TCP_INQ says nothing of a reset that came with the data, and no later event does. So Pump waits at once only if a write
+// has succeeded since the read, which shows that the connection outlived it. Other input, such as half a request, is
+// followed by one more read.
+//
 // The calls cannot block, so they are made without telling the scheduler.
 
 type direct struct {
 	raw     syscall.RawConn // nil if the fast paths do not apply
 	fd      uintptr
+	wrote   bool // TryWrite has succeeded since the last read
 	header  unix.Msghdr
 	vector  unix.Iovec
 	control struct {
@@ -53,6 +58,7 @@ func (s *Socket) Pump(r Receiver) error {
 	err := s.raw.Read(func(uintptr) (done bool) {
 		for {
 			n, more, errno := s.receive(r.Space())
+			s.wrote = false
 			switch {
 			case errno == unix.EAGAIN:
 				return false
@@ -65,10 +71,10 @@ func (s *Socket) Pump(r Receiver) error {
 				return true
 			case !r.Received(n):
 				return true
-			case !more:
-				return false
-			default:
+			case more:
 				runtime.Gosched() // a client that never pauses must not keep the processor
+			case s.wrote || s.fed:
+				return false
 			}
 		}
 	})
@@ -89,7 +95,7 @@ func (s *Socket) receive(b []byte) (n int, more bool, errno syscall.Errno) {
 }
 
 // TryWrite writes what it can of b, which is not empty, without blocking. The caller writes the rest to the
-// connection, and so learns of any error.
+// connection, and so learns of any error. Only the goroutine that pumps may call it.
 func (s *Socket) TryWrite(b []byte) int {
 	if s.raw == nil {
 		return 0
@@ -98,5 +104,6 @@ func (s *Socket) TryWrite(b []byte) int {
 	if errno != 0 {
 		return 0
 	}
+	s.wrote = true
 	return int(n)
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redoubt-kv/redoubt/internal/conf"
 	"github.com/redoubt-kv/redoubt/internal/resp"
 	"github.com/redoubt-kv/redoubt/node/config"
 	"github.com/redoubt-kv/redoubt/test/harness"
@@ -16,6 +17,21 @@ import (
 type remoteConn struct{ net.Conn }
 
 func (remoteConn) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.IPv4(192, 0, 2, 1), Port: 1} }
+
+// oneConnection is a listener that closes after one connection.
+type oneConnection struct {
+	net.Listener
+	conn net.Conn
+}
+
+func (l *oneConnection) Accept() (net.Conn, error) {
+	conn := l.conn
+	if conn == nil {
+		return nil, net.ErrClosed
+	}
+	l.conn = nil
+	return conn, nil
+}
 
 func TestProtectedModeShutsOutOtherHostsUntilThereIsAPassword(t *testing.T) {
 	cfg := config.Default()
@@ -28,7 +44,7 @@ func TestProtectedModeShutsOutOtherHostsUntilThereIsAPassword(t *testing.T) {
 	defer func() { _ = n.Close() }()
 	connect := func() *resp.Conn {
 		ours, theirs := net.Pipe()
-		n.tasks.Go(func() { n.serve(remoteConn{theirs}, false) })
+		n.accept(&oneConnection{conn: remoteConn{theirs}}, false, conf.NewAdmission(n.log))
 		return resp.NewConn(ours, time.Minute)
 	}
 	if reply, _ := connect().Receive(); !strings.HasPrefix(reply.Text, "DENIED") {

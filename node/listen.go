@@ -1,21 +1,16 @@
 package node
 
 import (
-	"errors"
 	"net"
 	"time"
 
 	"github.com/redoubt-kv/redoubt/internal/conf"
 )
 
-const (
-	// acceptPause keeps a listener from spinning while the process is out of file descriptors.
-	acceptPause = 50 * time.Millisecond
-	// refusalTimeout bounds the attempt to tell a client why it is turned away.
-	refusalTimeout = time.Second
-)
-
 func (n *Node) listen() error {
+	if err := n.config.FitMaxClients(n.config.ReservedDescriptors(), n.log); err != nil {
+		return err
+	}
 	inside, err := n.config.Listen()
 	if n.listeners = inside; err != nil {
 		return err
@@ -24,61 +19,57 @@ func (n *Node) listen() error {
 	if n.listeners = append(n.listeners, outside...); err != nil {
 		return err
 	}
+	admission := conf.NewAdmission(n.log)
 	for i, l := range n.listeners {
 		n.log.Noticef("Listening on %s", l.Addr())
-		n.tasks.Go(func() { n.accept(l, i >= len(inside)) })
+		n.tasks.Go(func() { n.accept(l, i >= len(inside), admission) })
 	}
 	return nil
 }
 
-func (n *Node) accept(l net.Listener, external bool) {
-	for {
-		conn, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil {
-			n.log.Warningf("Cannot accept a connection: %v", err)
-			time.Sleep(acceptPause)
-			continue
-		}
-		n.tasks.Go(func() { n.serve(conn, external) })
-	}
+func (n *Node) accept(l net.Listener, external bool, admission *conf.Admission) {
+	admission.Accept(l, func(conn net.Conn) { n.tasks.Go(func() { n.serve(conn, external, admission) }) })
 }
 
 // serve runs a connection from start to end. It takes the lock.
-func (n *Node) serve(conn net.Conn, external bool) {
-	defer conn.Close()
+func (n *Node) serve(conn net.Conn, external bool, admission *conf.Admission) {
 	c := newClient(n, conn, external)
 	n.mu.Lock()
-	refusal, keepAlive := n.welcome(c), n.config.TCPKeepAlive
+	onTrial := n.atMaxClients() && n.mayTry()
+	refusal, keepAlive := n.welcome(c, onTrial), n.config.TCPKeepAlive
 	n.mu.Unlock()
 	if refusal != "" {
-		if conn.SetDeadline(time.Now().Add(refusalTimeout)) == nil {
-			_, _ = conn.Write([]byte("-" + refusal + "\r\n")) // the connection closes either way
-		}
+		admission.Refuse(conn, refusal)
 		return
 	}
+	admission.Admit()
 	c.keepAlive(keepAlive)
+	if onTrial {
+		c.runTrial()
+	}
 	c.run()
 	c.outbox.finish()
 	n.mu.Lock()
 	delete(n.clients, c.id)
 	n.mu.Unlock()
+	conn.Close()
 }
 
 // welcome registers a new client, or returns why it is turned away.
-func (n *Node) welcome(c *client) (refusal string) {
+func (n *Node) welcome(c *client, onTrial bool) (refusal string) {
 	if n.ctx.Err() != nil {
 		return "ERR the server is shutting down"
 	}
-	if len(n.clients) >= n.config.MaxClients {
+	if n.atMaxClients() && !onTrial {
 		n.stats.rejectedConnections++
-		return "ERR max number of clients reached"
+		return errMaxClients
 	}
 	if n.shutsOut(c) {
 		n.stats.rejectedConnections++
 		return conf.ProtectedModeError
+	}
+	if onTrial {
+		n.upkeep.onTrial++
 	}
 	n.stats.connections++
 	n.greet(c)

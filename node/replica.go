@@ -125,6 +125,16 @@ func (n *Node) detachReplica(c *client) {
 	}
 }
 
+// attachedMember returns the connection on which a registered replica follows this node, or nil.
+func (n *Node) attachedMember(id cluster.NodeID) *replica {
+	for _, r := range n.repl.replicas {
+		if r.member.ID == id {
+			return r
+		}
+	}
+	return nil
+}
+
 func (n *Node) dropReplicas() {
 	for len(n.repl.replicas) > 0 {
 		n.detachReplica(n.repl.replicas[0].client)

@@ -25,6 +25,7 @@ type upkeep struct {
 	expiryRested int // how many databases in a row were found to have few expired keys
 	garbage      int
 	lastSecond   time.Duration
+	onTrial      int // connections past maxclients that may turn out to be replicas
 }
 
 // runUpkeep does the periodic work. It takes the lock.

@@ -22,13 +22,6 @@ import (
 	"github.com/redoubt-kv/redoubt/internal/metrics"
 )
 
-const (
-	// acceptPause keeps a listener from spinning while the process is out of file descriptors.
-	acceptPause = 50 * time.Millisecond
-	// refusalTimeout bounds the attempt to tell a client why it is turned away.
-	refusalTimeout = time.Second
-)
-
 // Proxy is a running proxy.
 type Proxy struct {
 	// These are set by Start.
@@ -37,6 +30,7 @@ type Proxy struct {
 	tls       *tls.Config // for nodes and sentinels; nil for plain TCP
 	sentinels *cluster.Client
 	listeners []net.Listener
+	admission *conf.Admission
 	metrics   *metrics.Server
 	handlers  []handler // by spec.Command.ID; nil for a command that goes where its keys are
 	runID     string
@@ -69,6 +63,11 @@ func Start(cfg Config) (*Proxy, error) {
 	}
 	var err error
 	if p.log, err = cfg.OpenLog('P'); err != nil {
+		return nil, err
+	}
+	p.admission = conf.NewAdmission(p.log)
+	if err := p.config.FitMaxClients(reservedDescriptors(), p.log); err != nil {
+		p.log.Flush()
 		return nil, err
 	}
 	if p.tls, err = cfg.ClientTLS(); err != nil {
@@ -113,31 +112,24 @@ func (p *Proxy) Close() error {
 	return nil
 }
 
+// reservedDescriptors grows with the limit, since a client that blocks, subscribes or watches takes a link of its own.
+func reservedDescriptors() int {
+	return conf.ReservedDescriptors + max(conf.ReservedDescriptors, conf.DescriptorLimit()/8)
+}
+
 func (p *Proxy) accept(l net.Listener) {
-	for {
-		conn, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil {
-			p.log.Warningf("Cannot accept a connection: %v", err)
-			time.Sleep(acceptPause)
-			continue
-		}
-		p.tasks.Go(func() { p.serve(conn) })
-	}
+	p.admission.Accept(l, func(conn net.Conn) { p.tasks.Go(func() { p.serve(conn) }) })
 }
 
 func (p *Proxy) serve(conn net.Conn) {
-	defer func() { _ = conn.Close() }()
 	s := p.register(conn)
 	if s == nil {
 		p.stats.rejected.Add(1)
-		if conn.SetDeadline(time.Now().Add(refusalTimeout)) == nil {
-			_, _ = conn.Write([]byte("-ERR max number of clients reached\r\n")) // It closes either way.
-		}
+		p.admission.Refuse(conn, "ERR max number of clients reached")
 		return
 	}
+	p.admission.Admit()
+	defer func() { _ = conn.Close() }()
 	s.run()
 	p.mu.Lock()
 	delete(p.sessions, s.id)

@@ -55,7 +55,23 @@ func (c *Config) With(pairs [][]byte, local bool) (next Config, inert []string, 
 			inert = append(inert, s.Name)
 		}
 	}
+	if next.MaxClients > c.MaxClients {
+		if err := next.CheckMaxClients(next.ReservedDescriptors()); err != nil {
+			return next, nil, SetError("maxclients", err)
+		}
+	}
 	return next, inert, nil
+}
+
+// deploymentDescriptors is for three links to each of seven sentinels, for replicas that come past maxclients, and for slot moves.
+const deploymentDescriptors = 48
+
+// ReservedDescriptors is how many file descriptors the node keeps from its clients.
+func (c *Config) ReservedDescriptors() int {
+	if len(c.Sentinels) > 0 {
+		return conf.ReservedDescriptors + deploymentDescriptors
+	}
+	return conf.ReservedDescriptors
 }
 
 // SetError words the refusal of a CONFIG SET.

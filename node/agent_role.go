@@ -46,6 +46,9 @@ func (n *Node) keepsPromise() bool {
 	return n.config.ReplicationMode == config.Sync || s != nil && s.Mode == cluster.Sync
 }
 
+// refusesWrites is replica-read-only as it takes effect.
+func (n *Node) refusesWrites() bool { return n.config.ReplicaReadOnly || n.keepsPromise() }
+
 func (n *Node) warnOfOverriddenSettings() {
 	if n.keepsPromise() && !n.config.ReplicaReadOnly {
 		n.log.Warningf("replica-read-only no has no effect in sync mode: a replica that took writes would differ from its master")

@@ -179,7 +179,7 @@ func (n *Node) writeRefusal() string {
 	switch {
 	case n.repl.isMaster() && n.config.MinReplicasToWrite > 0 && !n.enoughReplicas():
 		return errNoReplicas
-	case !n.repl.isMaster() && (n.config.ReplicaReadOnly || n.keepsPromise()):
+	case !n.repl.isMaster() && n.refusesWrites():
 		return errReadOnly
 	}
 	return ""

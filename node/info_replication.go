@@ -50,6 +50,7 @@ func (n *Node) infoReplication(r *infoText) {
 		r.count("in_sync_replicas", n.reign().master.InSyncReplicas())
 		r.total("commit_offset", n.commitOffset())
 	}
+	n.infoHealth(r)
 }
 
 // commitOffset is how much of the stream the in-sync set holds. It needs inSyncMode.
@@ -88,6 +89,6 @@ func (n *Node) infoLink(r *infoText) {
 		r.seconds("master_link_down_since_seconds", down)
 	}
 	r.count("slave_priority", n.config.ReplicaPriority)
-	r.flag("slave_read_only", n.config.ReplicaReadOnly)
+	r.flag("slave_read_only", n.refusesWrites())
 	r.flag("replica_announced", n.config.ReplicaAnnounced)
 }

@@ -104,7 +104,7 @@ func migrate(n *Node, c *client, args [][]byte) {
 		stored, err := m.send(ctx, &cfg)
 		n.lock()
 		defer n.unlock()
-		if n.reign() != reign || !n.repl.isMaster() && n.config.ReplicaReadOnly || n.pauses.writes && !m.copy {
+		if n.reign() != reign || !n.repl.isMaster() && n.refusesWrites() || n.pauses.writes && !m.copy {
 			stored, err = nil, errors.New("ERR This node stopped taking writes during MIGRATE, so the keys may now be on both sides")
 		}
 		n.endMigration(c, m, stored)

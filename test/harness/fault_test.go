@@ -50,6 +50,16 @@ func TestADiskFailsAndHeals(t *testing.T) {
 	}
 }
 
+func TestAFullDiskRefusesAppendsToAnOpenFile(t *testing.T) {
+	t.Parallel()
+	p := NewNode(t, "--appendonly", "yes").MountFaultyDisk().Start()
+	c := p.Dial()
+	c.Must("SET", "k", "v")
+	p.Disk.Fill()
+	c.Send("SET", "k", "w")
+	p.Dial().AwaitInfo("aof_last_write_status", "err")
+}
+
 func TestAThrottledProcessRunsOnlyInItsShare(t *testing.T) {
 	t.Parallel()
 	p := StartNode(t)

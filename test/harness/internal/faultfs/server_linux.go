@@ -109,6 +109,11 @@ func (f *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte
 	return f.RawFileSystem.Write(cancel, in, data)
 }
 
+// Writev declines, which makes the library call Write.
+func (f *fileSystem) Writev(<-chan struct{}, *fuse.WriteIn, [][]byte) (uint32, fuse.Status) {
+	return 0, fuse.ENOSYS
+}
+
 // Fsync does not reach the real disk. No test cuts the power, and FUSE blocks a file's writes during its fsync, so a
 // healthy mount would stall where a real file system does not.
 func (f *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {

@@ -85,7 +85,7 @@ type replica struct {
 
 	owed   debt          // the stream's end at some tick
 	behind debt          // what enough other replicas had at some moment; only while it is inside or proposed
-	usual  time.Duration // a moving average of how long it is behind
+	usual  time.Duration // a moving average of how long it takes to acknowledge
 
 	keptUp      bool // while outside: it paid its last debt in time
 	keptUpSince Time
@@ -112,9 +112,11 @@ func (r *replica) ack(offset int64, now Time) {
 		}
 		return
 	}
-	if !r.behind.open {
-		r.noteDelay(0)
-	} else if age, paid := r.behind.pay(offset, now); paid {
+	// One that is not behind may still be far, which will show as soon as a nearer one joins.
+	if r.behind.open {
+		age, paid = r.behind.pay(offset, now)
+	}
+	if paid {
 		r.noteDelay(age)
 	}
 }

@@ -6,7 +6,7 @@ FUZZTIME ?= 200000x
 RACE_PACKAGES = $(shell go list ./... | grep -E '/(node|node/(aof|replication|script|store)|sentinel.*|cluster|proxy|internal/(conf|metrics|socket))$$')
 RACE_SUITES = ./test/server
 
-.PHONY: build up test race lint fuzz bench chaos soak simulate chaos-compose dist clean
+.PHONY: build up test race lint fuzz bench chaos soak upgrade simulate chaos-compose dist clean
 
 build:
 	CGO_ENABLED=0 go build -o redoubt .
@@ -45,6 +45,13 @@ chaos:
 SOAK ?= 10m
 soak:
 	go test ./test/failover -tags soak -count=1 -timeout 0 -v -run FullLoad -soak $(SOAK)
+
+# The last release, built from the history, is upgraded to this tree.
+RELEASED = 96d0f49
+upgrade: build
+	set -e; source=$$(mktemp -d); trap 'rm -rf "$$source"' EXIT; \
+		git archive $(RELEASED) | tar -x -C "$$source"; go -C "$$source" build -o $(CURDIR)/bin/redoubt-released .
+	REDOUBT_BINARY=$(CURDIR)/bin/redoubt-released go test ./test/failover -tags upgrade -count=1 -v -run Released -upgrade-to $(CURDIR)/redoubt
 
 SEEDS ?= 100000
 simulate:

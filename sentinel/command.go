@@ -188,10 +188,14 @@ func (c *session) role([]string) {
 }
 
 func (s *Sentinel) raftState() string {
-	if g := s.group.Load(); g != nil {
+	switch g := s.group.Load(); {
+	case g == nil:
+		return "joining"
+	case g.streams.suspended():
+		return "suspended"
+	default:
 		return strings.ToLower(g.raft.State().String())
 	}
-	return "joining"
 }
 
 func (c *session) info(args []string) {
@@ -209,7 +213,7 @@ func (c *session) info(args []string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	t, ready := s.topology, 0
-	if s.ready {
+	if s.unavailable() == nil {
 		ready = 1
 	}
 	add("Server", field("redis_version", version.Redis), field("redoubt_version", version.Redoubt()), "redis_mode:sentinel",
@@ -218,7 +222,7 @@ func (c *session) info(args []string) {
 	add("Clients", field("connected_clients", len(s.sessions)), field("maxclients", config.MaxClients))
 	add("Stats", field("total_connections_received", s.sessionIDs), field("total_failovers", s.promotions))
 	add("Raft", field("raft_state", state), field("raft_leader", leader), field("raft_members", len(t.Sentinels)), field("ready", ready),
-		field("deployment", t.Deployment), field("topology_version", t.Version))
+		field("deployment", t.Deployment), field("topology_version", t.Version), field("sickness", s.sickness.Cause))
 	lines := []string{
 		field("sentinel_masters", len(t.Shards)), "sentinel_tilt:0", "sentinel_tilt_since_seconds:-1",
 		field("sentinel_running_scripts", len(s.scripts.slots)), field("sentinel_scripts_queue_length", s.scripts.queued.Load()),

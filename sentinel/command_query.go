@@ -12,6 +12,9 @@ import (
 	"github.com/redoubt-kv/redoubt/sentinel/failover"
 )
 
+// lookupWait is how long a look-up waits for a sentinel that is starting. It covers an election.
+const lookupWait = time.Second
+
 // subcommand is a row of SENTINEL's table. A query runs under Sentinel.mu.
 type subcommand struct {
 	name, usage, summary string
@@ -67,8 +70,7 @@ func (c *session) sentinel(args []string) {
 		c.w.Error("ERR unknown subcommand '" + args[1] + "'. Try SENTINEL HELP.")
 	case !table[i].fits(args):
 		c.w.Error(arityError("sentinel|" + name))
-	case name != "myid" && name != "help" && name != "config" && !c.s.await(raftIOTimeout, func() bool { return c.s.ready }):
-		c.w.Error("LOADING " + errStarting.Error())
+	case !c.admit(name):
 	case table[i].query:
 		c.s.mu.Lock()
 		defer c.s.mu.Unlock()
@@ -78,6 +80,23 @@ func (c *session) sentinel(args []string) {
 		c.topology = c.s.current()
 		table[i].run(c, args)
 	}
+}
+
+// admit reports whether a subcommand may run now, and otherwise turns the client away.
+func (c *session) admit(subcommand string) bool {
+	switch subcommand {
+	case "myid", "help", "config":
+		return true
+	case "get-master-addr-by-name", "master", "masters", "replicas", "slaves", "sentinels":
+		// A closed connection sends every client library on to the next sentinel. Some raise an error reply to the application.
+		c.closing = c.s.awaitAvailable(lookupWait) != nil
+		return !c.closing
+	}
+	err := c.s.awaitAvailable(raftIOTimeout)
+	if err != nil {
+		c.w.Error("LOADING " + err.Error())
+	}
+	return err == nil
 }
 
 func (c *session) help([]string) {
@@ -99,10 +118,10 @@ func (c *session) masterAddr(args []string) {
 	}
 }
 
-// usableSentinels counts the members that gossip holds to be alive. The caller holds s.mu.
+// usableSentinels counts the members that gossip holds to be alive, less the peers that stand aside. The caller holds s.mu.
 func (s *Sentinel) usableSentinels() (n int) {
 	for _, m := range s.topology.Sentinels {
-		if p := s.peers[m.ID]; m.ID == s.id || p != nil && p.alive {
+		if p := s.peers[m.ID]; m.ID == s.id || p != nil && p.alive && !p.state.Aside {
 			n++
 		}
 	}

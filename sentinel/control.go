@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/redoubt-kv/redoubt/cluster"
+	"github.com/redoubt-kv/redoubt/internal/health"
 )
 
 // The verbs that only sentinels send each other. Those of nodes and proxies are in package cluster.
@@ -27,16 +28,18 @@ func (c *session) control(args []string) {
 	verb, err := strings.ToUpper(args[1]), errStarting
 	arity := map[string]int{
 		verbGreet: 3, verbRaft: 5, verbGossip: 5, verbCommit: 6, verbAdmit: 4, verbExpel: 4,
-		cluster.VerbWatch: 5, cluster.VerbPropose: 5, cluster.VerbReport: 4,
+		cluster.VerbWatch: 5, cluster.VerbPropose: 5, cluster.VerbReport: 4, health.Verb: 3,
 	}
 	if verb == cluster.VerbWatch { // a sentinel that is starting with its watcher is no cause for complaint
-		c.s.await(2*cluster.WatchPeriod, func() bool { return c.s.ready })
+		_ = c.s.awaitAvailable(2 * cluster.WatchPeriod)
 	}
 	switch g := c.s.group.Load(); {
 	case len(args) != arity[verb]:
 		err = errors.New("unknown verb or wrong number of arguments for REDOUBT")
 	case verb == verbGreet:
 		err = c.answerGreeting(args[2])
+	case verb == health.Verb:
+		err = c.reportHealth(health.Scope(args[2]))
 	case g == nil:
 	case args[2] != g.deployment && (args[2] != "" || verb != cluster.VerbWatch):
 		err = fmt.Errorf("this sentinel belongs to another deployment, %s", g.deployment)
@@ -77,6 +80,9 @@ func (c *session) controlGroup(g *group, verb string, args []string) error {
 		case cluster.Found, cluster.PutSentinel, cluster.RemoveSentinel, cluster.Recover, cluster.Enable:
 			return cluster.Refusal("only the raft leader proposes that")
 		}
+		if err := s.asideError(); err != nil {
+			return err
+		}
 		if verb == verbCommit && s.leader() != s.id {
 			return errNoLeader
 		}
@@ -93,6 +99,9 @@ func (c *session) controlGroup(g *group, verb string, args []string) error {
 	case verbRaft, verbGossip:
 		if args[1] != string(s.id) {
 			return fmt.Errorf("this is sentinel %s", s.id)
+		}
+		if verb == verbRaft && g.streams.suspended() {
+			return errSuspended
 		}
 		if c.handover, c.closing = g.streams, true; verb == verbGossip {
 			c.handover = g.packets.streams
@@ -113,6 +122,7 @@ func (c *session) answerGreeting(text string) error {
 	} else if theirs.Deployment == mine.Deployment && theirs.ID != s.id && theirs.Addr.Valid() {
 		s.mu.Lock()
 		s.peer(theirs.ID).announced = theirs.Addr
+		s.noteState(s.peer(theirs.ID), theirs)
 		s.mu.Unlock()
 	}
 	return c.writeJSON(mine)
@@ -125,28 +135,29 @@ func (c *session) watch(versionText, healthTag string) error {
 		return errors.New("malformed version")
 	}
 	var t, base *cluster.Topology
-	var health cluster.Health
+	var seen cluster.Health
 	s.await(cluster.WatchPeriod, func() bool {
-		if !s.ready {
-			return false
+		err = s.unavailable()
+		if err != nil {
+			return s.aside
 		}
-		t, health = s.topology, s.health
+		t, seen = s.topology, s.health
 		for _, old := range s.history {
 			if old.Version == version {
 				base = old
 			}
 		}
-		return t.Version > version || health.Tag != healthTag
+		return t.Version > version || seen.Tag != healthTag
 	})
-	if t == nil {
-		return errStarting
+	if err != nil {
+		return err
 	}
 	u := cluster.Update{Format: cluster.Format}
 	if t.Version > version {
 		u = cluster.Diff(base, t)
 	}
-	if health.Tag != healthTag {
-		u.Health = &health
+	if seen.Tag != healthTag {
+		u.Health = &seen
 	}
 	return c.writeJSON(u)
 }

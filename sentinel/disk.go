@@ -1,22 +1,17 @@
 package sentinel
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"sync"
-	"time"
-
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
+	"sync/atomic"
 
 	"github.com/redoubt-kv/redoubt/cluster"
+	"github.com/redoubt-kv/redoubt/sentinel/internal/raftstore"
 )
-
-const recordKey = "redoubt"
 
 // record is what a sentinel keeps besides raft's state. It is in the same file as that state, so that an ID is never
 // used without the votes that were cast under it.
@@ -53,60 +48,72 @@ func (c *Config) override(overrides []override) error {
 
 // disk is the state directory, which the open store keeps locked.
 type disk struct {
-	dir   string
-	store *raftboltdb.BoltStore
+	dir    string
+	store  *raftstore.Store
+	stored atomic.Pointer[record] // read without a lock, since a write can hang
 
-	mu     sync.Mutex
-	stored record
+	updating sync.Mutex
 }
 
-func openDisk(dir string) (*disk, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+func openDisk(ctx context.Context, dir string, halt func(error)) (*disk, error) {
+	store, err := raftstore.Open(ctx, dir, halt)
+	if err != nil {
 		return nil, err
 	}
-	path := filepath.Join(dir, "raft.db")
-	store, err := raftboltdb.New(raftboltdb.Options{Path: path, BoltOptions: &bbolt.Options{Timeout: time.Second}})
-	if errors.Is(err, bbolt.ErrTimeout) {
-		return nil, fmt.Errorf("another sentinel is using %s; give each its own dir or state-dir", dir)
-	} else if err != nil {
-		return nil, fmt.Errorf("cannot open %s: %w", path, err)
-	}
 	d := &disk{dir: dir, store: store}
-	data, err := store.Get([]byte(recordKey))
-	if errors.Is(err, raftboltdb.ErrKeyNotFound) {
-		// Snapshots without their log were another member's.
-		if err = os.RemoveAll(filepath.Join(dir, "snapshots")); err == nil {
-			err = d.update(func(r *record) { r.Format, r.ID = cluster.Format, cluster.NewID[cluster.SentinelID]() })
-		}
-	} else if err == nil {
-		if err = json.Unmarshal(data, &d.stored); err == nil && d.stored.Format != cluster.Format {
-			err = fmt.Errorf("it is in format %d; this version reads format %d", d.stored.Format, cluster.Format)
-		}
-	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot use %s: %w", path, err), store.Close())
+	if err := d.load(); err != nil {
+		return nil, errors.Join(fmt.Errorf("cannot use %s: %w", store.Path(), err), store.Close())
 	}
 	return d, nil
 }
 
-func (d *disk) record() record {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.stored
+func (d *disk) load() error {
+	data, err := d.store.Record()
+	if err != nil {
+		return err
+	}
+	if data == nil {
+		return d.write(record{Format: cluster.Format, ID: cluster.NewID[cluster.SentinelID]()})
+	}
+	var r record
+	if err := json.Unmarshal(data, &r); err != nil {
+		return err
+	}
+	if r.Format != cluster.Format {
+		return fmt.Errorf("it is in format %d; this version reads format %d", r.Format, cluster.Format)
+	}
+	d.stored.Store(&r)
+	return nil
 }
+
+func (d *disk) record() record { return *d.stored.Load() }
 
 // update stores a changed record. change replaces slices, and never writes through them.
 func (d *disk) update(change func(*record)) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	next := d.stored
+	if sickness := d.store.Sickness(); !sickness.IsZero() && sickness.Cause != cluster.DiskSlow {
+		return errors.New(sickness.Detail)
+	}
+	d.updating.Lock()
+	defer d.updating.Unlock()
+	next := d.record()
 	change(&next)
-	data, err := json.Marshal(next)
+	return d.write(next)
+}
+
+// probe writes the record as it is, which brings the store's Sickness up to date.
+func (d *disk) probe() {
+	d.updating.Lock()
+	defer d.updating.Unlock()
+	_ = d.write(d.record())
+}
+
+func (d *disk) write(r record) error {
+	data, err := json.Marshal(r)
 	if err == nil {
-		err = d.store.Set([]byte(recordKey), data)
+		err = d.store.SetRecord(data)
 	}
 	if err == nil {
-		d.stored = next
+		d.stored.Store(&r)
 	}
 	return err
 }

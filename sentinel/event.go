@@ -65,6 +65,21 @@ func (s *Sentinel) announceNode(level conf.Level, channel string, t *cluster.Top
 	}
 }
 
+// announceSickness tells of a change in what a node finds wrong with itself.
+func (s *Sentinel) announceSickness(id cluster.NodeID, before cluster.Sickness) {
+	now := s.detector.Sight(id).Sickness
+	if now.Cause == before.Cause {
+		return
+	}
+	if !before.IsZero() {
+		s.announceNode(warning, "-sick", s.topology, id, " #"+string(before.Cause))
+	}
+	if !now.IsZero() {
+		s.announceNode(warning, "+sick", s.topology, id, " #"+now.String())
+	}
+	s.nudge()
+}
+
 // announceSentinel speaks of a sentinel once for each group, as Redis does, and only once for all of a cluster's shards.
 func (s *Sentinel) announceSentinel(level conf.Level, channel string, t *cluster.Topology, m cluster.Sentinel) {
 	for i, shard := range t.SortedShards() {

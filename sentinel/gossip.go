@@ -2,7 +2,6 @@ package sentinel
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -16,9 +15,8 @@ import (
 )
 
 const (
-	maxPacket    = 64 << 10
-	packetQueue  = 64
-	largestByUDP = 1200 // an opinion longer than this goes by TCP, to stay under the MTU
+	maxPacket   = 64 << 10
+	packetQueue = 64
 	// nowhere is the address that every member advertises to memberlist. The transport goes by name, so a member that
 	// moves is no conflict; its real address travels as metadata.
 	nowhere = "0.0.0.0:1"
@@ -110,30 +108,6 @@ func (t *gossipTransport) WriteToAddress(packet []byte, to memberlist.Address) (
 	return time.Now(), err
 }
 
-// opinionMessage is whom a sentinel holds to be down.
-type opinionMessage struct {
-	From cluster.SentinelID
-	Down []cluster.Member
-}
-
-func (s *Sentinel) sendOpinion(t *cluster.Topology, down []cluster.Member) {
-	g := s.group.Load()
-	data, err := json.Marshal(opinionMessage{s.id, down})
-	if g == nil || err != nil {
-		return
-	}
-	// An opinion that is lost is soon repeated.
-	for _, p := range t.Sentinels {
-		switch to := (&memberlist.Node{Name: string(p.ID), Addr: net.IPv4zero, Port: 1}); {
-		case p.ID == s.id:
-		case len(data) <= largestByUDP:
-			_ = g.gossip.SendBestEffort(to, data)
-		default:
-			s.tasks.Go(func() { _ = g.gossip.SendReliable(to, data) })
-		}
-	}
-}
-
 // gossiper receives memberlist's calls.
 type gossiper struct{ s *Sentinel }
 
@@ -145,17 +119,6 @@ func (g gossiper) NodeMeta(int) []byte {
 	g.s.mu.Lock()
 	defer g.s.mu.Unlock()
 	return []byte(g.s.self.Addr.String())
-}
-
-func (g gossiper) NotifyMsg(data []byte) {
-	var m opinionMessage
-	if json.Unmarshal(data, &m) != nil || m.From == g.s.id {
-		return
-	}
-	g.s.mu.Lock()
-	defer g.s.mu.Unlock()
-	g.s.detector.Opinion(m.From, m.Down, g.s.now())
-	g.s.nudge()
 }
 
 func (g gossiper) NotifyJoin(n *memberlist.Node)   { g.notify(n, true) }

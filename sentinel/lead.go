@@ -39,6 +39,7 @@ func (s *Sentinel) followLeadership(g *group) {
 			s.mu.Unlock()
 			for leads && g.raft.State() == raft.Leader && s.ctx.Err() == nil {
 				if s.wait(g.raft.Barrier(raftIOTimeout)) != nil {
+					s.sleep(replanDelay) // it fails at once while this sentinel stands aside
 					continue
 				}
 				g.raft.Barrier(raftIOTimeout) // as in commit

@@ -11,6 +11,7 @@ import (
 
 	"github.com/redoubt-kv/redoubt/cluster"
 	"github.com/redoubt-kv/redoubt/internal/conf"
+	"github.com/redoubt-kv/redoubt/internal/health"
 )
 
 //go:embed page
@@ -21,7 +22,9 @@ const eventsShown = 50
 
 // liveMap is /map.json.
 type liveMap struct {
-	Trouble   string
+	Trouble   string // why this sentinel may be out of date
+	Health    health.Level
+	Problems  health.Diagnosis
 	Sentinels []mapSentinel
 	Shards    []mapShard
 	Moves     []mapMove
@@ -31,7 +34,9 @@ type liveMap struct {
 type mapSentinel struct{ Addr, State string }
 
 type mapShard struct {
-	Name, Trouble string
+	Name          string
+	Trouble       string // its worst problem
+	Health        health.Level
 	Mode          cluster.Mode
 	Epoch         cluster.Epoch
 	Slots         cluster.Slots
@@ -80,13 +85,14 @@ func (s *Sentinel) pages() (http.Handler, error) {
 }
 
 func (s *Sentinel) liveMap() liveMap {
-	m, leader := liveMap{Sentinels: []mapSentinel{}, Shards: []mapShard{}, Moves: []mapMove{}}, s.leader()
+	r := s.healthReport()
+	m := liveMap{Health: r.Problems.Level(), Problems: r.Problems, Sentinels: []mapSentinel{}, Shards: []mapShard{}, Moves: []mapMove{}}
 	if err := s.readiness(); err != nil {
 		m.Trouble = "This may be out of date: " + err.Error()
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	t := s.topology
+	t := r.Evidence.Topology
 	m.Timeline = append([]happening{}, s.timeline...)
 	m.Timeline = slices.DeleteFunc(m.Timeline, func(h happening) bool {
 		return slices.Contains([]string{
@@ -95,16 +101,9 @@ func (s *Sentinel) liveMap() liveMap {
 		}, h.Channel) // the steps between +try-failover and +switch-master
 	})
 	m.Timeline = m.Timeline[max(0, len(m.Timeline)-eventsShown):]
-	for _, member := range t.Sentinels {
-		state := "follower"
-		if member.ID == leader {
-			state = "leader"
-		} else if member.ID != s.id && !s.peer(member.ID).alive {
-			state = "down"
-		}
-		m.Sentinels = append(m.Sentinels, mapSentinel{member.Addr.String(), state})
+	for _, member := range r.Evidence.Sentinels {
+		m.Sentinels = append(m.Sentinels, mapSentinel{member.Addr.String(), r.Evidence.SentinelState(member)})
 	}
-	slices.SortFunc(m.Sentinels, func(a, b mapSentinel) int { return cmp.Compare(a.Addr, b.Addr) })
 	name := func(id cluster.ShardID) string {
 		if shard := t.Shards[id]; shard != nil {
 			return shard.Name
@@ -116,7 +115,7 @@ func (s *Sentinel) liveMap() liveMap {
 	}
 	mesh := t.MainMesh()
 	for _, shard := range t.SortedShards() {
-		m.Shards = append(m.Shards, s.mapShard(t, shard, shard.Mesh == mesh))
+		m.Shards = append(m.Shards, s.mapShard(r, shard, shard.Mesh == mesh))
 		marked := map[cluster.ShardID][]cluster.Slot{}
 		for slot, to := range shard.Migrating {
 			marked[to] = append(marked[to], slot)
@@ -129,39 +128,20 @@ func (s *Sentinel) liveMap() liveMap {
 	return m
 }
 
-func (s *Sentinel) mapShard(t *cluster.Topology, shard *cluster.Shard, inMain bool) mapShard {
-	m := mapShard{Name: shard.Name, Mode: shard.Mode, Epoch: shard.Epoch, Slots: shard.Slots, InMainCluster: inMain}
-	master := s.detector.Sight(shard.Master)
-	switch awaited := s.awaited(t, shard); {
-	case awaited != "":
-		m.Trouble = "No master: waiting for " + awaited
-	case shard.Phase != cluster.Serving:
-		m.Trouble = "Failing over"
-	case master.Down:
-		m.Trouble = "The master is down"
-	case shard.Mode == cluster.Sync && len(shard.InSync)-1 < t.Nodes[shard.Master].MinReplicas && (shard.Mesh == "" || len(shard.Slots) > 0):
-		m.Trouble = "Too few replicas in sync to take writes"
+func (s *Sentinel) mapShard(r health.Report, shard *cluster.Shard, inMain bool) mapShard {
+	problems := r.Problems.Of(shard.Name)
+	m := mapShard{Name: shard.Name, Health: problems.Level(), Mode: shard.Mode, Epoch: shard.Epoch, Slots: shard.Slots, InMainCluster: inMain}
+	if len(problems) > 0 {
+		m.Trouble = problems[0].Text
 	}
+	tones := map[health.Level]string{health.OK: "good", health.Degraded: "warn", health.Failing: "bad"}
+	masterOffset := s.detector.Sight(shard.Master).Position.Offset
 	for _, id := range append([]cluster.NodeID{shard.Master}, shard.Replicas()...) {
-		sight := s.detector.Sight(id)
-		n := mapNode{Addr: t.Nodes[id].Addr.String(), Master: id == shard.Master, Tone: "good", Lag: max(0, master.Position.Offset-sight.Position.Offset)}
-		switch {
-		case sight.Down:
-			n.State, n.Tone = "down", "bad"
-		case sight.Loading:
-			n.State, n.Tone = "loading", "warn"
-		case !shard.HasMaster():
-			n.State, n.Tone = "fenced", "warn"
-		case n.Master:
-			n.State = "serving"
-		case shard.IsInSync(t.Nodes[id].Member()):
-			n.State = "in sync"
-		case sight.Linked && (shard.Mode == cluster.Async || t.Nodes[id].Stock):
-			n.State = "following"
-		default:
-			n.State, n.Tone = "catching up", "warn"
-		}
-		m.Nodes = append(m.Nodes, n)
+		state, level := r.Evidence.NodeState(shard, id)
+		m.Nodes = append(m.Nodes, mapNode{
+			Addr: r.Evidence.Topology.Nodes[id].Addr.String(), State: state, Tone: tones[level], Master: id == shard.Master,
+			Lag: max(0, masterOffset-s.detector.Sight(id).Position.Offset),
+		})
 	}
 	return m
 }

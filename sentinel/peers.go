@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/redoubt-kv/redoubt/cluster"
+	"github.com/redoubt-kv/redoubt/internal/health"
 	"github.com/redoubt-kv/redoubt/internal/resp"
 	"github.com/redoubt-kv/redoubt/sentinel/failover"
 )
@@ -34,8 +35,11 @@ type peer struct {
 	alive     bool          // according to gossip
 	since     failover.Time // when alive last changed
 	heardAt   failover.Time
-	missed    bool              // +sdown was published
-	features  []cluster.Feature // as of its last answer
+	missed    bool                 // +sdown was published
+	features  []cluster.Feature    // as of its last answer
+	answers   bool                 // the last greeting, in either direction, got through
+	state     health.SentinelState // as of that greeting
+	opinions  opinionLink
 }
 
 // peer returns the entry for a sentinel, which it makes if need be. The caller holds s.mu.
@@ -83,8 +87,10 @@ func (s *Sentinel) callPeer(addr string, limit time.Duration, verb string, args 
 type greeting struct {
 	cluster.Sentinel
 	Deployment string
-	GossipKey  []byte            `json:",omitempty"` // only in the answer to a sentinel that has no deployment yet
-	Features   []cluster.Feature `json:",omitempty"` // those that its release knows
+	GossipKey  []byte               `json:",omitempty"` // only in the answer to a sentinel that has no deployment yet
+	Features   []cluster.Feature    `json:",omitempty"` // those that its release knows
+	Version    uint64               `json:",omitempty"` // of its topology
+	State      health.SentinelState `json:",omitzero"`
 }
 
 // answer is a greeting as the caller received it.
@@ -100,7 +106,7 @@ func (s *Sentinel) greeting() greeting {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	self := cluster.Sentinel{ID: s.id, Addr: s.self.Addr, External: s.self.External}
-	return greeting{Sentinel: self, Deployment: deployment, Features: cluster.KnownFeatures()}
+	return greeting{Sentinel: self, Deployment: deployment, Features: cluster.KnownFeatures(), Version: s.topology.Version, State: s.ownState()}
 }
 
 func (s *Sentinel) greet(addr string) answer {
@@ -150,7 +156,10 @@ func (s *Sentinel) noteAnswer(a answer) {
 	mine := s.disk.record().Deployment
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, p := range s.peers {
+	for id, p := range s.peers {
+		if cmp.Or(p.seed, p.announced.String()) == a.addr && (a.err != nil || a.ID != id) {
+			p.answers = false
+		}
 		if p.seed == a.addr {
 			p.seed = ""
 		}
@@ -161,6 +170,7 @@ func (s *Sentinel) noteAnswer(a answer) {
 	p := s.peer(a.ID)
 	p.heardAt = s.now()
 	p.features = a.Features
+	s.noteState(p, a.greeting)
 	if slices.Contains(s.config.Load().Sentinels, a.addr) {
 		p.seed = a.addr
 	}
@@ -170,6 +180,13 @@ func (s *Sentinel) noteAnswer(a answer) {
 	if tcp, ok := a.remote.(*net.TCPAddr); ok {
 		p.packets = &net.UDPAddr{IP: tcp.IP, Port: tcp.Port, Zone: tcp.Zone}
 	}
+}
+
+// noteState takes what a peer says of itself. The caller holds s.mu.
+func (s *Sentinel) noteState(p *peer, g greeting) {
+	p.answers = true
+	p.state = g.State
+	s.noteVersion(g.Version)
 }
 
 func isMember(t *cluster.Topology, id cluster.SentinelID) bool {
@@ -274,6 +291,9 @@ func (s *Sentinel) enter(answers []answer) error {
 // takePlace makes sure that this sentinel is a member under its present address, and has caught up.
 func (s *Sentinel) takePlace(self cluster.Sentinel, answers []answer) error {
 	g := s.group.Load()
+	if g.streams.suspended() {
+		return nil
+	}
 	var ours []answer
 	for _, a := range answers {
 		if a.err == nil && a.ID != s.id && a.Deployment == g.deployment {
@@ -303,6 +323,7 @@ func (s *Sentinel) takePlace(self cluster.Sentinel, answers []answer) error {
 		s.broadcast()
 		s.mu.Unlock()
 		if !ready {
+			s.tasks.Go(func() { s.greetAll() }) // or the others would show it as starting until the next round
 			s.log.Noticef("Ready: one of %d sentinels of deployment %s", len(g.members()), g.deployment)
 		}
 	}

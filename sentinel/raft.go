@@ -1,17 +1,15 @@
 package sentinel
 
 import (
-	"context"
+	"cmp"
 	"errors"
 	"fmt"
-	"net"
 	"time"
 
 	"github.com/hashicorp/memberlist"
 	"github.com/hashicorp/raft"
 
 	"github.com/redoubt-kv/redoubt/cluster"
-	"github.com/redoubt-kv/redoubt/internal/conf"
 )
 
 const (
@@ -41,7 +39,7 @@ func (s *Sentinel) raftConfig() *raft.Config {
 	c.CommitTimeout = electionTimeout / 2 // only a fallback: see Sentinel.commit
 	c.SnapshotInterval, c.SnapshotThreshold, c.TrailingLogs = 10*time.Second, 1024, 256
 	c.ShutdownOnRemove, c.BatchApplyCh = false, true
-	c.LogOutput, c.LogLevel = s.log.Writer(conf.Verbose), "INFO"
+	c.LogOutput, c.LogLevel = &raftLog{log: s.log, warnedAt: map[string]time.Time{}}, "INFO"
 	return c
 }
 
@@ -77,11 +75,8 @@ func (s *Sentinel) openGroup() (err error) {
 			return err
 		}
 	}
-	m := &machine{topology: &cluster.Topology{}, publish: s.install, halt: func(err error) {
-		s.log.Warningf("Stopping: %v", err)
-		s.cancel()
-	}}
-	if g.raft, err = raft.NewRaft(config, m, store, store, snapshots, g.transport); err != nil {
+	m := &machine{topology: &cluster.Topology{}, publish: s.install, halt: s.halt}
+	if g.raft, err = raft.NewRaft(config, m, store, store, snapshots, resendingTransport{g.transport, s}); err != nil {
 		return err
 	}
 	if err = s.startGossip(g, stored.GossipKey); err != nil {
@@ -109,24 +104,24 @@ func (g *group) members() (ids []cluster.SentinelID) {
 	return ids
 }
 
-// leader returns the raft leader's ID, or "".
+// leader returns the raft leader's ID, or "". A raft that is stuck in a write does not notice that it has been deposed.
 func (s *Sentinel) leader() cluster.SentinelID {
-	if g := s.group.Load(); g != nil {
+	if g := s.group.Load(); g != nil && !g.streams.suspended() {
 		_, id := g.raft.LeaderWithID()
 		return cluster.SentinelID(id)
 	}
 	return ""
 }
 
-// wait returns a raft future's error. A future that was queued as raft shut down is never answered.
+// wait returns a raft future's error. A future is never answered if it was queued as raft shut down, or the disk hangs.
 func (s *Sentinel) wait(f raft.Future) error {
 	done := make(chan error, 1)
 	go func() { done <- f.Error() }()
 	select {
 	case err := <-done:
 		return err
-	case <-s.ctx.Done():
-		return s.ctx.Err()
+	case <-s.group.Load().streams.life().Done():
+		return cmp.Or(s.ctx.Err(), errSuspended)
 	}
 }
 
@@ -154,69 +149,3 @@ func (r recovering) Snapshot() (raft.FSMSnapshot, error) {
 	t, err := r.topology.Apply(cluster.Recover{})
 	return snapshot{cluster.Format, t}, errors.Join(err, r.halted)
 }
-
-// streams carries one protocol's connections over the sentinel's port. Each begins as RESP, and so has passed TLS and AUTH.
-type streams struct {
-	s        *Sentinel
-	verb     string
-	incoming chan net.Conn
-	ctx      context.Context
-	cancel   context.CancelFunc
-}
-
-func newStreams(s *Sentinel, verb string) *streams {
-	l := &streams{s: s, verb: verb, incoming: make(chan net.Conn)}
-	l.ctx, l.cancel = context.WithCancel(s.ctx)
-	return l
-}
-
-func (l *streams) Accept() (net.Conn, error) {
-	select {
-	case conn := <-l.incoming:
-		return conn, nil
-	case <-l.ctx.Done():
-		return nil, net.ErrClosed
-	}
-}
-
-func (l *streams) Close() error   { l.cancel(); return nil }
-func (l *streams) Addr() net.Addr { return idAddr(l.s.id) }
-
-func (l *streams) Dial(to raft.ServerAddress, _ time.Duration) (net.Conn, error) {
-	conn, err := l.s.dialPeer(l.s.addressOf(cluster.SentinelID(to)))
-	if err != nil {
-		return nil, err
-	}
-	socket := l.bind(conn.Socket)
-	if _, err := conn.Do(cluster.ControlCommand, l.verb, l.s.disk.record().Deployment, string(l.s.id), string(to)); err != nil {
-		return nil, errors.Join(err, socket.Close())
-	}
-	return socket, socket.SetDeadline(time.Time{})
-}
-
-func (l *streams) deliver(socket net.Conn) {
-	select {
-	case l.incoming <- l.bind(socket):
-	case <-l.ctx.Done():
-	}
-}
-
-// bind ties a connection's life to the listener's.
-func (l *streams) bind(socket net.Conn) net.Conn {
-	return boundConn{socket, context.AfterFunc(l.ctx, func() { _ = socket.Close() })}
-}
-
-type boundConn struct {
-	net.Conn
-	unbind func() bool
-}
-
-func (c boundConn) Close() error {
-	c.unbind()
-	return c.Conn.Close()
-}
-
-type idAddr cluster.SentinelID
-
-func (idAddr) Network() string  { return "sentinel" }
-func (a idAddr) String() string { return string(a) }

@@ -8,7 +8,9 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
+	"maps"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -16,12 +18,17 @@ import (
 
 	"github.com/redoubt-kv/redoubt/cluster"
 	"github.com/redoubt-kv/redoubt/internal/conf"
+	"github.com/redoubt-kv/redoubt/internal/health"
 	"github.com/redoubt-kv/redoubt/internal/metrics"
 	"github.com/redoubt-kv/redoubt/sentinel/failover"
 )
 
-// historyLength is how many versions back a watcher can be and still get changes rather than the whole topology.
-const historyLength = 128
+const (
+	// historyLength is how many versions back a watcher can be and still get changes rather than the whole topology.
+	historyLength = 128
+	// closeLimit is how long Close waits for work that a hung disk can hold for ever.
+	closeLimit = 10 * time.Second
+)
 
 // Sentinel is a running sentinel.
 type Sentinel struct {
@@ -43,7 +50,8 @@ type Sentinel struct {
 	listeners []io.Closer
 	closeOnce sync.Once
 	closeErr  error
-	wake      chan struct{} // runs the next tick at once
+	halted    atomic.Pointer[error] // why it stopped by itself
+	wake      chan struct{}         // runs the next tick at once
 
 	configuring sync.Mutex // serializes changes to config
 	membership  sync.Mutex // serializes changes to the raft configuration; taken before mu
@@ -58,6 +66,8 @@ type Sentinel struct {
 	planner  *failover.Planner // nil unless this sentinel leads and has applied the whole log
 	watching
 	leading
+	standing
+	clocks     map[cluster.NodeID]*health.ClockMeter
 	peers      map[cluster.SentinelID]*peer
 	self       cluster.Sentinel // what the others are told
 	probes     map[cluster.NodeID]*probe
@@ -76,7 +86,7 @@ func Start(config Config) (_ *Sentinel, err error) {
 	s := &Sentinel{
 		started: time.Now(), wake: make(chan struct{}, 1), topology: &cluster.Topology{}, changed: make(chan struct{}),
 		peers: map[cluster.SentinelID]*peer{}, probes: map[cluster.NodeID]*probe{},
-		sessions: map[*session]struct{}{}, listening: map[*session]struct{}{},
+		sessions: map[*session]struct{}{}, listening: map[*session]struct{}{}, clocks: map[cluster.NodeID]*health.ClockMeter{},
 	}
 	s.detector, s.knocking = failover.NewDetector(s.now()), map[cluster.NodeID]bool{}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
@@ -95,7 +105,7 @@ func Start(config Config) (_ *Sentinel, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.disk, err = openDisk(config.stateDir()); err != nil {
+	if s.disk, err = openDisk(s.ctx, config.stateDir(), s.halt); err != nil {
 		return nil, err
 	}
 	stored := s.disk.record()
@@ -137,6 +147,8 @@ func Start(config Config) (_ *Sentinel, err error) {
 	s.tasks.Go(s.keepMembership)
 	s.tasks.Go(s.keepTicking)
 	s.tasks.Go(s.keepHouse)
+	s.tasks.Go(s.keepProbingDisk)
+	s.tasks.Go(s.keepReviewing)
 	return s, nil
 }
 
@@ -162,22 +174,46 @@ func (s *Sentinel) listen(config *Config) (inside, outside []net.Listener, err e
 func (s *Sentinel) Close() error {
 	s.closeOnce.Do(func() {
 		s.cancel()
-		s.membership.Lock() // a group that is opening has finished, and no other will
-		g := s.group.Load()
-		s.membership.Unlock()
 		s.metrics.Close()
 		for _, l := range s.listeners {
 			_ = l.Close()
 		}
-		if g != nil {
-			s.closeErr = g.close()
+		released := make(chan error, 1)
+		go func() { released <- s.release() }()
+		select {
+		case s.closeErr = <-released:
+		case <-time.After(closeLimit):
+			s.closeErr = fmt.Errorf("stopped without closing the raft log, after waiting %v for the disk", closeLimit)
 		}
-		s.tasks.Wait()
-		if s.disk != nil {
-			s.closeErr = errors.Join(s.closeErr, s.disk.store.Close())
+		if cause := s.halted.Load(); cause != nil {
+			s.closeErr = errors.Join(*cause, s.closeErr)
 		}
+		s.log.Flush()
 	})
 	return s.closeErr
+}
+
+// release waits for the sentinel's goroutines, and closes its files.
+func (s *Sentinel) release() (err error) {
+	s.membership.Lock() // a group that is opening has finished, and no other will
+	g := s.group.Load()
+	s.membership.Unlock()
+	if g != nil {
+		err = g.close()
+	}
+	s.tasks.Wait()
+	if s.disk != nil {
+		err = errors.Join(err, s.disk.store.Close())
+	}
+	return err
+}
+
+// halt stops a sentinel that cannot safely go on. Close returns the cause.
+func (s *Sentinel) halt(cause error) {
+	if s.halted.CompareAndSwap(nil, &cause) {
+		s.log.Warningf("Stopping: %v", cause)
+	}
+	s.cancel()
 }
 
 // Done is closed when the sentinel begins to stop, which SHUTDOWN can ask for.
@@ -198,6 +234,7 @@ func (s *Sentinel) install(t *cluster.Topology) {
 	defer s.mu.Unlock()
 	old := s.topology
 	s.topology = t
+	maps.DeleteFunc(s.clocks, func(id cluster.NodeID, _ *health.ClockMeter) bool { return t.Nodes[id] == nil })
 	s.history = append(s.history[max(0, len(s.history)-historyLength+1):], t)
 	if s.ready {
 		s.announceChanges(old, t)

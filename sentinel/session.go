@@ -179,6 +179,13 @@ func (c *session) publish(channel, text string) {
 	}
 }
 
+// closeSubscribers sends the clients that wait for events to a sentinel that will have them. The caller holds s.mu.
+func (s *Sentinel) closeSubscribers() {
+	for c := range s.listening {
+		go func() { _ = c.socket.Close() }() // closing a TLS socket can block
+	}
+}
+
 func (c *session) deliverMessages(messages <-chan message) {
 	for m := range messages {
 		c.writing.Lock()
@@ -203,6 +210,10 @@ func (c *session) deliverMessages(messages <-chan message) {
 func (c *session) subscribe(verb string, names []string) {
 	c.s.mu.Lock()
 	defer c.s.mu.Unlock()
+	if c.s.aside {
+		c.closing = true
+		return
+	}
 	if c.messages == nil {
 		c.channels, c.patterns, c.messages = map[string]struct{}{}, map[string]struct{}{}, make(chan message, messageQueue)
 		c.s.listening[c] = struct{}{}

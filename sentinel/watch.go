@@ -56,9 +56,10 @@ func (s *Sentinel) keepTicking() {
 		case <-timer.C:
 		case <-s.wake:
 		}
+		before := s.opinion // only this goroutine changes it
 		t, opinion, due := s.tick()
 		if due {
-			s.sendOpinion(t, opinion)
+			s.sendOpinion(t, opinion, !slices.Equal(opinion, before))
 		}
 		timer.Reset(beat.Until(tickPeriod(t, opinion)))
 	}
@@ -77,6 +78,7 @@ func (s *Sentinel) tick() (t *cluster.Topology, opinion []cluster.Member, due bo
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	t, now := s.topology, s.now()
+	s.judgeSelf(now)
 	if !s.ready {
 		return t, nil, false
 	}
@@ -90,7 +92,7 @@ func (s *Sentinel) tick() (t *cluster.Topology, opinion []cluster.Member, due bo
 	}
 	s.announceTrouble(t, now)
 	s.knockAtAbsentees(t, now)
-	if s.planner != nil {
+	if s.planner != nil && !s.aside {
 		s.plan(t, now)
 	}
 	return t, opinion, due
@@ -120,7 +122,11 @@ func (s *Sentinel) updateHealth(t *cluster.Topology, opinion []cluster.Member) {
 func (s *Sentinel) report(status cluster.Status) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	before := s.detector.Sight(status.ID).Sickness
 	s.detector.Report(status, s.now())
+	s.announceSickness(status.ID, before)
+	s.noteClock(status)
+	s.noteVersion(status.Version)
 	if shard := s.topology.ShardOf(status.ID); shard != nil && !shard.HasMaster() {
 		s.nudge()
 	}

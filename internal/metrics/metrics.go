@@ -33,6 +33,8 @@ type Source struct {
 	Collect func(*Sink)
 	// Ready returns why the role should get no traffic yet, or nil.
 	Ready func() error
+	// Problems, if set, returns lines for /readyz to show after its verdict, which they do not change.
+	Problems func() []string
 	// Pages, if set, serves every other path.
 	Pages http.Handler
 }
@@ -80,9 +82,15 @@ func (source Source) handler(profiling bool) http.Handler {
 	mux.HandleFunc("/readyz", func(w http.ResponseWriter, _ *http.Request) {
 		if err := source.Ready(); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			return
+		} else {
+			w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+			_, _ = fmt.Fprintln(w, "ready")
 		}
-		_, _ = fmt.Fprintln(w, "ready")
+		if source.Problems != nil {
+			for _, line := range source.Problems() {
+				_, _ = fmt.Fprintln(w, line)
+			}
+		}
 	})
 	if profiling {
 		// There is no cmdline page, since flags may hold passwords.

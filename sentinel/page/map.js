@@ -3,6 +3,7 @@
 
 const SLOTS = 16384;
 const REFRESH_MS = 1000;
+const TONES = { ok: "good", degraded: "warn", failing: "bad" };
 
 function element(tag, className, ...children) {
   const e = document.createElement(tag);
@@ -50,7 +51,7 @@ function shardCard(shard, i) {
     element("td", "faint", node.Master || node.Tone === "bad" ? "" : `lag ${bytes(node.Lag)}`)));
   const facts = [shard.Slots ? `slots ${ranges(shard.Slots)}` : "no slots", shard.Mode, `epoch ${shard.Epoch}`];
   const card = element("article", "", element("h3", "", shard.Name), element("p", "faint", facts.join(" · ")),
-    element("p", "bad", shard.Trouble), element("table", "", ...rows));
+    element("p", TONES[shard.Health], shard.Trouble), element("table", "", ...rows));
   card.style.borderTopColor = colour(i);
   return card;
 }
@@ -63,14 +64,15 @@ function summarize(tone, text) {
 
 function draw(map) {
   const nodes = map.Shards.flatMap((shard) => shard.Nodes);
-  const troubled = map.Shards.filter((shard) => shard.Trouble).length;
-  const unwell = nodes.filter((node) => node.Tone !== "good").length;
+  const size = `${count(map.Shards.length, "shard")}, ${count(nodes.length, "node")}`;
   if (map.Trouble) summarize("bad", map.Trouble);
-  else if (troubled) summarize("bad", `Trouble in ${count(troubled, "shard")}`);
-  else if (unwell) summarize("warn", `Serving, with ${count(unwell, "node")} down or catching up`);
-  else summarize("good", `Healthy: ${count(map.Shards.length, "shard")}, ${count(nodes.length, "node")}`);
+  else if (map.Health === "ok") summarize("good", `Healthy: ${size}`);
+  else summarize(TONES[map.Health], `${map.Health === "failing" ? "Failing" : "Degraded"}, with ${count(map.Problems.length, "problem")}: ${size}`);
 
-  fill("sentinels", map.Sentinels.map((s) => element("li", s.State === "down" ? "bad" : "", `${s.Addr} ${s.State}`)));
+  document.getElementById("problems-section").hidden = map.Problems.length === 0;
+  fill("problems", map.Problems.map((problem) => element("tr", "",
+    element("td", TONES[problem.level], problem.level), element("td", "", problem.cause), element("td", "", problem.text))));
+  fill("sentinels", map.Sentinels.map((s) => element("li", ["leader", "follower"].includes(s.State) ? "" : "bad", `${s.Addr} ${s.State}`)));
   drawSlots(map);
   fill("shards", map.Shards.length ? map.Shards.map(shardCard) : [element("p", "faint", "No node has registered yet.")]);
   const events = map.Timeline.map((event) => element("tr", "",

@@ -1,0 +1,134 @@
+package sentinel
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/redoubt-kv/redoubt/cluster"
+	"github.com/redoubt-kv/redoubt/internal/health"
+	"github.com/redoubt-kv/redoubt/sentinel/failover"
+)
+
+const (
+	// An idle sentinel writes to its log now and then, so that a bad disk is known before a failover needs it.
+	wellProbePeriod = 2 * time.Second
+	sickProbePeriod = 200 * time.Millisecond
+	// behindLimit is how long a sentinel may lack a version that others have. It normally takes milliseconds.
+	behindLimit = time.Second
+	// newsLife is how long one claim of a newer version is believed without being repeated.
+	newsLife = 3 * time.Second
+)
+
+// standing is a sentinel's judgement of itself. One that stands aside does not lead, and answers no look-up, watch or
+// proposal. It still hears the nodes and votes on who is down, which needs no disk.
+type standing struct {
+	sickness cluster.Sickness
+	aside    bool
+	news     news
+}
+
+// news is the oldest version that others are known to have and this sentinel lacks.
+type news struct {
+	version     uint64
+	first, last failover.Time // when it, or a later one, was heard of
+}
+
+// noteVersion takes the version of a node's or a peer's topology. The caller holds s.mu.
+func (s *Sentinel) noteVersion(version uint64) {
+	now := s.now()
+	switch {
+	case version <= s.topology.Version:
+	case s.news.version <= s.topology.Version || now-s.news.last > newsLife:
+		s.news = news{version, now, now}
+	case version >= s.news.version:
+		s.news.last = now
+	}
+}
+
+// isBehind gives no grace to a sentinel that stands aside already, so that it catches up before it answers again.
+func (s *Sentinel) isBehind(now failover.Time) bool {
+	lacks := s.news.version > s.topology.Version && now-s.news.last < newsLife
+	return s.ready && s.planner == nil && lacks && (s.aside || now-s.news.first > behindLimit)
+}
+
+// judgeSelf decides whether to stand aside. The caller holds s.mu.
+func (s *Sentinel) judgeSelf(now failover.Time) {
+	sickness := s.disk.store.Sickness()
+	// A slow member is better than no majority, as when all of them share one busy disk.
+	leavesRaft := !sickness.IsZero() && (sickness.Cause != cluster.DiskSlow || s.othersHaveMajority())
+	aside := leavesRaft
+	if !aside && s.isBehind(now) {
+		aside = true
+		sickness = cluster.Sickness{Cause: health.Behind, Detail: fmt.Sprintf("its topology is at version %d, and others have %d", s.topology.Version, s.news.version)}
+	}
+	if g := s.group.Load(); g != nil {
+		// A leader that is stuck in a write still sends heartbeats, so only its silence lets the others elect another.
+		g.streams.suspend(leavesRaft)
+	}
+	changed := aside != s.aside || sickness.Cause != s.sickness.Cause
+	s.sickness = sickness
+	s.aside = aside
+	switch {
+	case !changed:
+		return
+	case aside:
+		s.log.Warningf("Standing aside, with %s. This sentinel will not lead or answer look-ups until that ends", sickness)
+		s.closeSubscribers()
+	case !sickness.IsZero():
+		s.log.Warningf("Sick, with %s. The others have no majority without this sentinel, so it carries on", sickness)
+	default:
+		s.log.Warningf("This sentinel is well again")
+	}
+	s.broadcast()
+}
+
+func (s *Sentinel) othersHaveMajority() bool {
+	well := 0
+	for _, m := range s.members() {
+		if m.ID != s.id && m.InRaft() && m.Sickness.IsZero() {
+			well++
+		}
+	}
+	return well > len(s.topology.Sentinels)/2
+}
+
+// unavailable returns why this sentinel's topology is not to be relied on, or nil. The caller holds s.mu.
+func (s *Sentinel) unavailable() error {
+	switch {
+	case s.aside:
+		return errors.New("this sentinel stands aside: " + string(s.sickness.Cause))
+	case !s.ready:
+		return errStarting
+	}
+	return nil
+}
+
+// awaitAvailable is unavailable, after a wait of at most limit for a sentinel that is starting.
+func (s *Sentinel) awaitAvailable(limit time.Duration) (err error) {
+	s.await(limit, func() bool {
+		err = s.unavailable()
+		return err == nil || s.aside
+	})
+	return err
+}
+
+// asideError is unavailable for the requests that a sentinel takes while it starts.
+func (s *Sentinel) asideError() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.aside {
+		return nil
+	}
+	return s.unavailable()
+}
+
+func (s *Sentinel) keepProbingDisk() {
+	for period := wellProbePeriod; s.sleep(period); {
+		s.disk.probe()
+		period = wellProbePeriod
+		if !s.disk.store.Sickness().IsZero() {
+			period = sickProbePeriod
+		}
+	}
+}

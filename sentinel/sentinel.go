@@ -44,6 +44,8 @@ type Sentinel struct {
 	metrics *metrics.Server
 	sockets []*net.UDPConn
 
+	admission *conf.Admission
+
 	ctx       context.Context
 	cancel    context.CancelFunc
 	tasks     sync.WaitGroup
@@ -96,6 +98,10 @@ func Start(config Config) (_ *Sentinel, err error) {
 		}
 	}()
 	if s.log, err = config.OpenLog('X'); err != nil {
+		return nil, err
+	}
+	s.admission = conf.NewAdmission(s.log)
+	if err := config.FitMaxClients(reservedDescriptors(), s.log); err != nil {
 		return nil, err
 	}
 	if s.tls, err = config.ClientTLS(); err != nil {

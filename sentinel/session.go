@@ -2,7 +2,6 @@ package sentinel
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"net"
 	"slices"
@@ -21,7 +20,6 @@ const (
 	writeTimeout     = 10 * time.Second
 	messageQueue     = 4096 // a subscriber that falls further behind is disconnected
 	maxSubscriptions = 1024
-	acceptBackoff    = 50 * time.Millisecond
 )
 
 // session is one connection.
@@ -52,35 +50,40 @@ type message struct {
 	channel, text string
 }
 
+// reservedDescriptors grows with the limit, since each probe of a stock server, and each knock at a node, takes one.
+func reservedDescriptors() int {
+	return conf.ReservedDescriptors + max(conf.ReservedDescriptors, conf.DescriptorLimit()/8)
+}
+
 func (s *Sentinel) accept(l net.Listener, external bool) {
-	for {
-		socket, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil {
-			s.log.Warningf("Cannot accept a connection: %v", err)
-			s.sleep(acceptBackoff)
-			continue
-		}
-		s.tasks.Go(func() { s.serve(socket, external) })
+	s.admission.Accept(l, func(socket net.Conn) { s.tasks.Go(func() { s.serve(socket, external) }) })
+}
+
+// register reports whether there is room for a session.
+func (s *Sentinel) register(c *session, maxClients int) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sessionIDs++
+	if len(s.sessions) >= maxClients {
+		return false
 	}
+	c.id = s.sessionIDs
+	s.sessions[c] = struct{}{}
+	return true
 }
 
 func (s *Sentinel) serve(socket net.Conn, external bool) {
 	config := s.config.Load()
 	c := &session{s: s, socket: socket, external: external, opened: time.Now(), loggedIn: config.passwordless()}
+	if !s.register(c, config.MaxClients) {
+		s.admission.Refuse(socket, "ERR max number of clients reached")
+		return
+	}
+	s.admission.Admit()
 	release := context.AfterFunc(s.ctx, func() { _ = socket.Close() })
-	s.mu.Lock()
-	s.sessionIDs++
-	c.id, s.sessions[c] = s.sessionIDs, struct{}{}
-	crowded := len(s.sessions) > config.MaxClients
-	s.mu.Unlock()
-	switch {
-	case crowded:
-		c.w.Error("ERR max number of clients reached")
-	case config.ProtectedMode && c.loggedIn && !conf.IsLocal(socket.RemoteAddr()):
+	if config.ProtectedMode && c.loggedIn && !conf.IsLocal(socket.RemoteAddr()) {
 		c.w.Error(conf.ProtectedModeError)
-	default:
+	} else {
 		c.converse(config.Timeout)
 	}
 	c.writing.Lock()

@@ -84,9 +84,10 @@ func TestASentinelThatHasFallenBehindStandsAside(t *testing.T) {
 	d.awaitNamed(behind, master)
 }
 
-// Raft's own back-off reaches 10 s after about 10 s of absence, and the next attempt would come about 20 s into it.
+// Raft's own back-off makes an attempt about 13 s into an absence, and the next 10 s later. The test tells that wait from
+// none, and leaves room for a busy machine.
 func TestASentinelThatReturnsIsNotKeptWaitingByRaft(t *testing.T) {
-	const absence, backOffLeft = 12 * time.Second, 6 * time.Second
+	const absence, backOffLeft = 15 * time.Second, 5 * time.Second
 	d, nodes := startGroup(t, harness.Options{})
 	away := d.awaitFollower()
 	away.Kill()

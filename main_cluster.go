@@ -77,7 +77,7 @@ func (cli *clusterCLI) create() *cobra.Command {
 
 func (cli *clusterCLI) status() *cobra.Command {
 	var asJSON bool
-	cmd := cli.command("status", "Show the shards; exits with 0 if healthy, 2 if degraded, 3 if failing", cobra.NoArgs,
+	cmd := cli.command("status", "Show the shards, the sentinels and what is wrong; exits with 0 if healthy, 2 if degraded, 3 if failing", cobra.NoArgs,
 		func(ctx context.Context, a *admin.Admin, _ []string) error {
 			status, err := a.Status(ctx)
 			if err != nil {

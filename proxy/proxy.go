@@ -83,7 +83,7 @@ func Start(cfg Config) (*Proxy, error) {
 	p.sentinels = cluster.NewClient(cluster.ClientConfig{
 		Sentinels: cfg.Sentinels, User: cfg.SentinelUser, Password: cfg.SentinelPass, TLS: p.tls, Logf: p.log.Noticef,
 	})
-	if p.metrics, err = metrics.Serve(&p.config.Service, metrics.Source{Collect: p.collect, Ready: p.ready}); err != nil {
+	if p.metrics, err = metrics.Serve(&p.config.Service, metrics.Source{Collect: p.collect, Ready: p.ready, Problems: p.problems}); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	p.tasks.Go(p.watch)

@@ -21,6 +21,8 @@ const (
 	probeTimeout = 3 * time.Second
 )
 
+var errNoCluster = errors.New("these sentinels have no cluster yet; run `redoubt cluster create`")
+
 // Options say how to reach a deployment.
 type Options struct {
 	Sentinels                  []string
@@ -76,7 +78,7 @@ func (a *Admin) view(ctx context.Context) (*cluster.View, error) {
 	if v := t.View(t.MainMesh()); v.Assigned > 0 {
 		return v, nil
 	}
-	return nil, errors.New("these sentinels have no cluster yet; run `redoubt cluster create`")
+	return nil, errNoCluster
 }
 
 func (a *Admin) propose(ctx context.Context, proposals ...cluster.Proposal) (t *cluster.Topology, err error) {

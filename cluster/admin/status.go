@@ -4,12 +4,12 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"strconv"
+	"slices"
 	"strings"
-	"sync"
 	"text/tabwriter"
 
 	"github.com/redoubt-kv/redoubt/cluster"
+	"github.com/redoubt-kv/redoubt/internal/health"
 )
 
 // Health is how well a cluster is doing.
@@ -18,8 +18,8 @@ type Health string
 // The levels of health.
 const (
 	Healthy  Health = "ok"
-	Degraded Health = "degraded" // every slot is served, with fewer copies than it should have
-	Failing  Health = "failing"  // some slot takes no writes
+	Degraded Health = "degraded" // all writes are taken, but a part is unwell or a failover would not work
+	Failing  Health = "failing"  // some slot or group takes no writes
 )
 
 // Status describes a cluster. Its JSON form is an interface.
@@ -28,6 +28,25 @@ type Status struct {
 	Problems []string      `json:"problems"`
 	Shards   []ShardStatus `json:"shards"`
 	Moves    []MoveStatus  `json:"moves"`
+
+	Causes    []Cause          `json:"causes"`           // one for each of Problems
+	Groups    []ShardStatus    `json:"groups,omitempty"` // the monitored groups, which have no slots
+	Sentinels []SentinelStatus `json:"sentinels"`
+}
+
+// Cause is a problem in the terms of the metric redoubt_problem.
+type Cause struct {
+	Level Health `json:"level"`
+	Shard string `json:"shard,omitempty"`
+	Part  string `json:"part"`
+	Addr  string `json:"addr,omitempty"`
+	Cause string `json:"cause"`
+}
+
+// SentinelStatus describes a sentinel.
+type SentinelStatus struct {
+	Addr  string `json:"addr"`
+	State string `json:"state"`
 }
 
 // ShardStatus describes a shard. Its master comes first among its nodes.
@@ -39,6 +58,7 @@ type ShardStatus struct {
 	Slots     string       `json:"slots"`
 	SlotCount int          `json:"slot_count"`
 	Nodes     []NodeStatus `json:"nodes"`
+	Health    Health       `json:"health"`
 }
 
 // NodeStatus describes a node. Its figures are 0 unless it is up.
@@ -47,13 +67,11 @@ type NodeStatus struct {
 	Addr   string `json:"addr"`
 	Role   string `json:"role"`
 	Up     bool   `json:"up"`
-	InSync bool   `json:"in_sync"`
+	InSync bool   `json:"in_sync"` // in async mode it says only that a replica's link is up
 	Keys   int64  `json:"keys"`
 	Memory int64  `json:"memory_bytes"`
 	Lag    int64  `json:"lag_bytes"`
-
-	offset  int64
-	failure error
+	State  string `json:"state"`
 }
 
 // MoveStatus describes an atomic move that has not ended.
@@ -64,104 +82,106 @@ type MoveStatus struct {
 	State  string `json:"state"`
 }
 
-// Status asks the sentinels for the topology, and each node for its figures.
+// Status asks the sentinels what they know, and each node for its figures.
 func (a *Admin) Status(ctx context.Context) (*Status, error) {
-	v, err := a.view(ctx)
+	e, err := a.sentinelsEvidence(ctx)
 	if err != nil {
 		return nil, err
 	}
-	status := &Status{Health: Healthy, Problems: []string{}, Moves: []MoveStatus{}}
-	var probes sync.WaitGroup
-	for _, s := range v.Shards {
-		nodes := make([]NodeStatus, len(s.Members))
-		for i, id := range append([]cluster.NodeID{s.Master}, s.Replicas()...) {
-			probes.Go(func() { nodes[i] = a.probe(ctx, s, v.Node(id)) })
-		}
-		status.Shards = append(status.Shards, ShardStatus{s.Name, string(s.Phase), string(s.Mode), uint64(s.Epoch), s.Slots.String(), s.Slots.Count(), nodes})
+	t := e.Topology
+	var shards []*cluster.Shard
+	if v := t.View(t.MainMesh()); v.Assigned > 0 {
+		shards = v.Shards
 	}
-	probes.Wait()
-	for i, s := range v.Shards {
-		status.judge(v, s, status.Shards[i].Nodes)
+	groups := slices.DeleteFunc(t.SortedShards(), func(s *cluster.Shard) bool { return s.Mesh != "" })
+	if len(shards)+len(groups) == 0 {
+		return nil, errNoCluster
 	}
-	if v.Assigned < cluster.SlotCount {
-		status.problem(Failing, "%d slots have no owner", cluster.SlotCount-v.Assigned)
+	probes := a.probeAll(ctx, e, slices.Concat(shards, groups))
+	problems := health.Diagnose(e)
+	status := &Status{Health: Health(problems.Level()), Problems: []string{}, Causes: []Cause{}, Shards: []ShardStatus{}, Moves: []MoveStatus{}}
+	for _, p := range problems {
+		status.Problems = append(status.Problems, p.Text)
+		status.Causes = append(status.Causes, Cause{Health(p.Level), p.Shard, string(p.Part), p.Addr, string(p.Cause)})
 	}
-	for _, m := range v.Topology.Moves {
-		if source, target := v.Topology.Shards[m.Source], v.Topology.Shards[m.Target]; source != nil && target != nil {
+	for _, s := range shards {
+		status.Shards = append(status.Shards, a.shardStatus(e, problems, s, probes))
+	}
+	for _, s := range groups {
+		status.Groups = append(status.Groups, a.shardStatus(e, problems, s, probes))
+	}
+	for _, s := range e.Sentinels {
+		status.Sentinels = append(status.Sentinels, SentinelStatus{s.Endpoint(a.options.External).String(), e.SentinelState(s)})
+	}
+	for _, m := range t.Moves {
+		if source, target := t.Shards[m.Source], t.Shards[m.Target]; source != nil && target != nil {
 			status.Moves = append(status.Moves, MoveStatus{m.Slots.String(), source.Name, target.Name, string(m.State)})
 		}
 	}
 	return status, nil
 }
 
-func (a *Admin) probe(ctx context.Context, s *cluster.Shard, n *cluster.Node) NodeStatus {
-	status := NodeStatus{ID: string(n.ID), Addr: a.addr(n), Role: "replica", InSync: s.IsInSync(n.Member())}
-	if n.ID == s.Master {
-		status.Role = "master"
+func (a *Admin) shardStatus(e *health.Evidence, problems health.Diagnosis, s *cluster.Shard, probes map[cluster.NodeID]*nodeProbe) ShardStatus {
+	status := ShardStatus{
+		Name: s.Name, Phase: string(s.Phase), Mode: string(s.Mode), Epoch: uint64(s.Epoch), Slots: s.Slots.String(), SlotCount: s.Slots.Count(),
+		Health: Health(problems.Of(s.Name).Level()),
 	}
-	info, err := a.ask(ctx, status.Addr, probeTimeout, "INFO")
-	if status.Up, status.failure = err == nil, err; err != nil {
-		return status
-	}
-	number := func(text string) int64 {
-		n, _ := strconv.ParseInt(text, 10, 64) // a field that is absent counts as 0
-		return n
-	}
-	keys, _, _ := strings.Cut(strings.TrimPrefix(infoField(info.Text, "db0"), "keys="), ",")
-	status.Keys, status.Memory = number(keys), number(infoField(info.Text, "used_memory"))
-	if status.offset = number(infoField(info.Text, "master_repl_offset")); s.Mode != cluster.Sync && n.ID != s.Master {
-		status.InSync = infoField(info.Text, "master_link_status") == "up"
+	for _, id := range append([]cluster.NodeID{s.Master}, s.Replicas()...) {
+		record, p := e.Topology.Nodes[id], probes[id]
+		n := NodeStatus{
+			ID: string(id), Addr: a.addr(record), Role: "replica", Up: p.failure == nil, InSync: s.IsInSync(record.Member()),
+			Keys: p.keys, Memory: p.memory,
+		}
+		n.State, _ = e.NodeState(s, id)
+		if id == s.Master {
+			n.Role = "master"
+		} else if s.Mode != cluster.Sync {
+			n.InSync = p.linked
+		}
+		if n.Up {
+			n.Lag = max(probes[s.Master].offset-p.offset, 0)
+		}
+		status.Nodes = append(status.Nodes, n)
 	}
 	return status
 }
 
-func (s *Status) problem(level Health, format string, args ...any) {
-	if s.Problems = append(s.Problems, fmt.Sprintf(format, args...)); s.Health != Failing {
-		s.Health = level
-	}
-}
-
-func (s *Status) judge(v *cluster.View, shard *cluster.Shard, nodes []NodeStatus) {
-	if len(shard.Slots) > 0 && (!nodes[0].Up || shard.Phase != cluster.Handover && !takesWrites(v.Topology, shard)) {
-		s.problem(Failing, "%s takes no writes: it is %s, with %d of %d nodes in sync", shard.Name, shard.Phase, len(shard.InSync), len(nodes))
-	}
-	if len(shard.Migrating)+len(shard.Importing) > 0 {
-		s.problem(Degraded, "%s has slots marked as migrating or importing; if no tool is moving them, run redis-cli --cluster fix", shard.Name)
-	}
-	for i := range nodes {
-		switch n := &nodes[i]; {
-		case !n.Up:
-			s.problem(Degraded, "%s does not answer: %v", n.Addr, n.failure)
-		case !n.InSync:
-			s.problem(Degraded, "%s is not in sync", n.Addr)
-			fallthrough
-		default:
-			n.Lag = max(nodes[0].offset-n.offset, 0)
-		}
-	}
-}
-
 // Print writes the status as a table.
 func (s *Status) Print(w io.Writer) {
+	var async, sentinels []string
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "SHARD\tNODE\tID\tROLE\tIN SYNC\tKEYS\tMEMORY\tLAG\tSLOTS")
-	for _, shard := range s.Shards {
-		name, slots := shard.Name, fmt.Sprintf("%d: %s", shard.SlotCount, shard.Slots)
-		for _, n := range shard.Nodes {
-			figures := "down\t-\t-\t-"
-			if n.Up {
-				figures = fmt.Sprintf("%s\t%d\t%.1f MB\t%d B", map[bool]string{true: "yes", false: "no"}[n.InSync], n.Keys, float64(n.Memory)/(1<<20), n.Lag)
-			}
-			fmt.Fprintf(table, "%s\t%s\t%.8s\t%s\t%s\t%s\n", name, n.Addr, n.ID, n.Role, figures, strings.TrimSuffix(slots, ": "))
-			name, slots = "", ""
+	fmt.Fprintln(table, "SHARD\tMODE\tNODE\tID\tROLE\tSTATE\tKEYS\tMEMORY\tLAG\tSLOTS")
+	for _, shard := range slices.Concat(s.Shards, s.Groups) {
+		shard.printRows(table)
+		if shard.Mode != string(cluster.Sync) {
+			async = append(async, shard.Name)
 		}
 	}
 	table.Flush()
 	for _, m := range s.Moves {
 		fmt.Fprintf(w, "Move of %s from %s to %s: %s\n", m.Slots, m.Source, m.Target, m.State)
 	}
+	for _, sentinel := range s.Sentinels {
+		sentinels = append(sentinels, sentinel.Addr+" "+sentinel.State)
+	}
+	fmt.Fprintln(w, "Sentinels:", strings.Join(sentinels, ", "))
+	if len(async) > 0 {
+		fmt.Fprintf(w, "Warning: a failover of %s can lose acknowledged writes, because replication-mode is async\n", strings.Join(async, ", "))
+	}
 	for _, problem := range s.Problems {
 		fmt.Fprintln(w, "Problem:", problem)
 	}
 	fmt.Fprintln(w, "Health:", s.Health)
+}
+
+func (s ShardStatus) printRows(table io.Writer) {
+	name, mode, slots := s.Name, s.Mode, strings.TrimSuffix(fmt.Sprintf("%d: %s", s.SlotCount, s.Slots), ": ")
+	for _, n := range s.Nodes {
+		figures := "-\t-\t-"
+		if n.Up {
+			figures = fmt.Sprintf("%d\t%.1f MB\t%d B", n.Keys, float64(n.Memory)/(1<<20), n.Lag)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%.8s\t%s\t%s\t%s\t%s\n", name, mode, n.Addr, n.ID, n.Role, n.State, figures, slots)
+		name, mode, slots = "", "", ""
+	}
 }

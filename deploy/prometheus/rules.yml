@@ -1,6 +1,41 @@
 groups:
   - name: redoubt
     rules:
+      # The problems that "redoubt cluster status" lists. A sentinel that is cut off sees everything as down, so only the
+      # leader is believed while there is one.
+      - record: deployment:redoubt_problem:max
+        expr: >-
+          max by (level, shard, part, addr, cause) (
+            (redoubt_problem and on (instance) redoubt_sentinel_raft_leader == 1)
+            or (redoubt_problem unless on () redoubt_sentinel_raft_leader == 1))
+      - alert: RedoubtFailing
+        expr: deployment:redoubt_problem:max{level="failing"}
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: 'Writes are not taken: {{ $labels.cause }}, at {{ $labels.part }} {{ or $labels.addr $labels.shard }}'
+      - alert: RedoubtCannotFailOver
+        expr: deployment:redoubt_problem:max{cause=~"no-majority|no-successor|quorum-unmet"}
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: 'A failover would not work: {{ $labels.cause }}, at {{ $labels.part }} {{ $labels.shard }}'
+      - alert: RedoubtDegraded
+        expr: deployment:redoubt_problem:max{level="degraded", cause!~"no-majority|no-successor|quorum-unmet"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'A part is unwell: {{ $labels.cause }}, at {{ $labels.part }} {{ or $labels.addr $labels.shard }}'
+      - alert: RedoubtFrequentEjections
+        expr: increase(redoubt_in_sync_ejections_total[15m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.instance }} keeps dropping slow replicas from its in-sync set.'
+      - alert: RedoubtLogLinesDropped
+        expr: increase(redoubt_log_lines_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'The log of {{ $labels.instance }} is blocked, and lines are being lost.'
       - alert: RedoubtProcessDown
         expr: up{job=~"redoubt.*"} == 0
         for: 1m

@@ -136,3 +136,58 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations: {summary: 'a is failing requests for want of a master.'}
+  - interval: 1m
+    input_series:
+      - {series: 'redoubt_sentinel_raft_leader{instance="a"}', values: 1x30}
+      - {series: 'redoubt_sentinel_raft_leader{instance="cut-off"}', values: 0x30}
+      - {series: 'redoubt_problem{instance="cut-off",level="failing",shard="t",part="shard",cause="no-master"}', values: 1x30}
+      - {series: 'redoubt_problem{instance="a",level="failing",shard="s",part="master",addr="m:1",cause="disk-hung"}', values: _x10 1x20}
+      - {series: 'redoubt_problem{instance="a",level="degraded",shard="s",part="shard",cause="no-successor"}', values: _x10 1x20}
+      - {series: 'redoubt_problem{instance="a",level="degraded",shard="s",part="replica",addr="r:1",cause="down"}', values: _x10 1x20}
+    alert_rule_test:
+      - {alertname: RedoubtFailing, eval_time: 9m}
+      - {alertname: RedoubtCannotFailOver, eval_time: 9m}
+      - {alertname: RedoubtDegraded, eval_time: 9m}
+      - alertname: RedoubtFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, level: failing, shard: s, part: master, addr: 'm:1', cause: disk-hung}
+            exp_annotations: {summary: 'Writes are not taken: disk-hung, at master m:1'}
+      - alertname: RedoubtCannotFailOver
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, level: degraded, shard: s, part: shard, cause: no-successor}
+            exp_annotations: {summary: 'A failover would not work: no-successor, at shard s'}
+      - alertname: RedoubtDegraded
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, level: degraded, shard: s, part: replica, addr: 'r:1', cause: down}
+            exp_annotations: {summary: 'A part is unwell: down, at replica r:1'}
+  - interval: 1m
+    input_series:
+      - {series: 'redoubt_sentinel_raft_leader{instance="a"}', values: 1x9 0x20}
+      - {series: 'redoubt_problem{instance="a",level="degraded",part="sentinels",cause="no-majority"}', values: _x10 1x20}
+    alert_rule_test:
+      - {alertname: RedoubtCannotFailOver, eval_time: 9m}
+      - alertname: RedoubtCannotFailOver
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, level: degraded, part: sentinels, cause: no-majority}
+            exp_annotations: {summary: 'A failover would not work: no-majority, at sentinels '}
+  - interval: 1m
+    input_series:
+      - {series: 'redoubt_in_sync_ejections_total{instance="a"}', values: 0x9 1+1x20}
+      - {series: 'redoubt_log_lines_dropped_total{instance="a"}', values: 0x9 1+1x20}
+    alert_rule_test:
+      - {alertname: RedoubtFrequentEjections, eval_time: 9m}
+      - {alertname: RedoubtLogLinesDropped, eval_time: 9m}
+      - alertname: RedoubtFrequentEjections
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: 'a keeps dropping slow replicas from its in-sync set.'}
+      - alertname: RedoubtLogLinesDropped
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: 'The log of a is blocked, and lines are being lost.'}

@@ -63,7 +63,8 @@ func TestAlertsFireWhenTheyShould(t *testing.T) {
 	promtool(t, "", "test", "rules", "rules_test.yml")
 }
 
-// startWatched starts a sentinel, a shard of two nodes and a proxy, and returns the addresses of their metrics.
+// startWatched starts a sentinel, a shard of two nodes and a proxy, and returns the addresses of their metrics. A second
+// group gives the sentinel a problem to show.
 func startWatched(t *testing.T) (targets []string, proxy *harness.Process) {
 	flag := func() []string {
 		port := harness.Port(t)
@@ -74,6 +75,8 @@ func startWatched(t *testing.T) (targets []string, proxy *harness.Process) {
 	nodes := d.StartGroup("main", 1, append(flag(), "--appendonly", "yes", "--min-replicas-to-write", "0")...)
 	d.NewNode(append(flag(), "--replicaof", "127.0.0.1", strconv.Itoa(nodes[0].Port))...).Start()
 	nodes[0].Dial().AwaitInfo("in_sync_replicas", "1")
+	d.Monitor("without-a-replica", harness.StartNode(t).Addr)
+	awaitPage(t, targets[0], "/metrics", http.StatusOK, `shard="without-a-replica"`)
 	return targets, d.StartProxy(append(flag(), "--group", "main")...)
 }
 

@@ -14,7 +14,7 @@ const (
 	slotOwned                      // the only state on the fast path
 	slotMigrating                  // owned, and marked as leaving key by key
 	slotImporting                  // foreign, and marked as arriving key by key
-	slotFrozen                     // at the end of an atomic move, on either side, until the outcome is known
+	slotFrozen                     // changing its owner, until the outcome is known
 	slotMirrored                   // its shard's, on a replica
 )
 
@@ -28,6 +28,7 @@ type clusterState struct {
 	headless map[cluster.ShardID]time.Duration
 	leftAt   time.Duration // when the node was last taken out of a cluster that has slots, or 0
 	moves    moves
+	releases []*release
 	relay    relay
 }
 
@@ -90,6 +91,11 @@ func (n *Node) classifySlots() {
 			if m.frozen {
 				cl.slots[slot] = slotFrozen
 			}
+		}
+	}
+	for _, r := range cl.releases {
+		for slot := range r.slots.Intersect(cl.shard.Slots).All {
+			cl.slots[slot] = slotFrozen
 		}
 	}
 }

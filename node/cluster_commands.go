@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
+	"time"
 
 	"github.com/redoubt-kv/redoubt/cluster"
 	"github.com/redoubt-kv/redoubt/internal/resp"
@@ -68,6 +68,10 @@ func internalCommand(n *Node, c *client, args [][]byte) {
 		c.out.Int(int64(n.publish(args[2], args[3])))
 	case command.Is(args[1], "export") && len(args) == 3:
 		n.beginExport(c, cluster.MoveID(args[2]))
+	case command.Is(args[1], "release") && len(args) == 3:
+		n.answerRelease(c, args[2])
+	case command.Is(args[1], "durable") && len(args) == 2:
+		n.confirmDurable(c)
 	default:
 		c.out.Error(spec.SubcommandSyntax(args))
 	}
@@ -185,7 +189,7 @@ func changeSlots(n *Node, c *client, args [][]byte) {
 	if slots = slots.Union(nil); adding {
 		n.proposeFor(c, cluster.AddSlots{Node: n.id, Slots: slots})
 	} else {
-		n.proposeFor(c, cluster.DelSlots{Node: n.id, Slots: slots})
+		c.later(func(ctx context.Context, reply *resp.Writer) { writeOutcome(reply, n.unassignSlots(ctx, slots)) })
 	}
 }
 
@@ -198,7 +202,7 @@ func flushSlots(n *Node, c *client, _ [][]byte) {
 	if n.repl.isMaster() {
 		own = n.cluster.shard.Slots
 	}
-	n.proposeFor(c, cluster.DelSlots{Node: n.id, Slots: own})
+	c.later(func(ctx context.Context, reply *resp.Writer) { writeOutcome(reply, n.unassignSlots(ctx, own)) })
 }
 
 func setSlot(n *Node, c *client, args [][]byte) {
@@ -219,29 +223,15 @@ func setSlot(n *Node, c *client, args [][]byte) {
 		c.out.Error("ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP")
 		return
 	}
-	owner, cfg := n.cluster.view.Owner(slot), n.config
-	if p.Action != cluster.SlotNode || owner == nil || owner.Master == p.Other || n.cluster.view.Node(p.Other) == nil {
-		if next, err := n.topology.Apply(p); err == nil && next == n.topology && c.multi == nil && p.Action == cluster.SlotNode {
-			c.out.OK() // tools tell every master, and the first has changed the owner for all
-		} else {
-			n.proposeFor(c, p)
-		}
+	if p.Action != cluster.SlotNode {
+		n.proposeFor(c, p)
 		return
 	}
-	p.OwnerEpoch = owner.Epoch
-	addr := n.topology.Nodes[owner.Master].Addr.String()
-	c.later(func(ctx context.Context, reply *resp.Writer) {
-		keys, err := askNode(ctx, &cfg, addr, "CLUSTER", "COUNTKEYSINSLOT", strconv.Itoa(int(slot)))
-		switch {
-		case err != nil:
-			err = fmt.Errorf("cannot ask the owner of slot %d whether it still holds keys: %w", slot, err)
-		case keys.Int > 0:
-			err = fmt.Errorf("Can't assign hashslot %d to a different node while I still hold keys for this hash slot.", slot)
-		default:
-			_, err = n.propose(ctx, p)
-		}
-		writeOutcome(reply, err)
-	})
+	if next, err := n.topology.Apply(p); err == nil && next == n.topology && c.multi == nil {
+		c.out.OK() // tools tell every master, and the first has changed the owner for all
+		return
+	}
+	c.later(func(ctx context.Context, reply *resp.Writer) { writeOutcome(reply, n.assignSlot(ctx, p)) })
 }
 
 // askNode sends one command to another node. It needs no lock.
@@ -252,6 +242,6 @@ func askNode(ctx context.Context, cfg *Config, addr string, args ...string) (res
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	conn.Timeout = proposeTimeout
+	conn.Timeout = proposeTimeout + time.Second // the node may itself wait for the sentinels
 	return conn.Do(args...)
 }

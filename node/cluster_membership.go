@@ -71,6 +71,10 @@ func resetCluster(n *Node, c *client, args [][]byte) {
 		c.out.Error("ERR CLUSTER RESET HARD is not supported: for a new ID, run RESET SOFT, stop the node and remove its cluster-config-file")
 	case n.cluster.shard.Master == n.id && n.store.Len() > 0:
 		c.out.Error("ERR CLUSTER RESET can't be called with master nodes containing keys")
+	case n.cluster.shard.Master == n.id && len(n.cluster.shard.Slots) > 0:
+		c.later(func(ctx context.Context, reply *resp.Writer) {
+			writeOutcome(reply, n.releaseAsOwner(ctx, cluster.Reset{Node: n.id}))
+		})
 	default:
 		n.proposeFor(c, cluster.Reset{Node: n.id})
 	}

@@ -19,13 +19,15 @@ import (
 )
 
 // migration is one MIGRATE. Where Redis stops the whole server for the transfer, only commands on these keys wait.
-// The target's OK comes through its reply gate, so a key is deleted here only once it is committed there.
+// The target's OK comes through its reply gate, so a key is deleted here only once it is committed there. In a
+// cluster it must be durable there too.
 type migration struct {
 	addr          string
 	db, targetDB  int
 	dialer        resp.Dialer
 	copy, replace bool
 	verb          string
+	awaitsDurable bool
 	keys          []migratingKey
 	committed     ticket // the values that are sent must not be lost here afterwards
 }
@@ -67,6 +69,7 @@ func (n *Node) parseMigrate(args [][]byte) (m *migration, keys [][]byte, failure
 	m.targetDB, m.dialer.Timeout = int(db), time.Duration(min(timeout, math.MaxInt32))*time.Millisecond
 	if n.config.ClusterEnabled {
 		m.verb = "RESTORE-ASKING"
+		m.awaitsDurable = !m.copy
 	}
 	return m, keys, ""
 }
@@ -169,7 +172,26 @@ func (m *migration) send(ctx context.Context, cfg *Config) (stored [][]byte, err
 			err = fmt.Errorf("ERR Target instance replied with error: %w", failure)
 		}
 	}
+	if m.awaitsDurable && len(stored) > 0 {
+		if err := askDurable(conn); err != nil {
+			return nil, err
+		}
+	}
 	return stored, err
+}
+
+// askDurable returns the error reply's text if the target says that its keys are not durable, or does not answer. One that
+// does not know the request, as Redis does not, is taken at its OK.
+func askDurable(conn *resp.Conn) error {
+	_, err := conn.Do("REDOUBT", "DURABLE")
+	refusal, answered := errors.AsType[resp.ServerError](err)
+	switch {
+	case answered && refusal.Code() == notDurableCode:
+		return fmt.Errorf("ERR Target instance replied with error: %w", refusal)
+	case err != nil && !answered:
+		return errors.New("IOERR error or timeout waiting for the target's disk and replicas")
+	}
+	return nil
 }
 
 func (n *Node) endMigration(c *client, m *migration, stored [][]byte) {

@@ -15,7 +15,7 @@ import (
 //  1. The target asks the source to export. It gets a snapshot of the slots as commands, then their later writes, and
 //     runs them as its own writes, hidden from clients. Its replicas and its AOF thus get them too.
 //  2. When the target is close behind, the source freezes the slots, waits for all that it has done to commit, and
-//     sends the end mark. The target freezes them too, and answers when its copy has committed.
+//     sends the end mark. The target freezes them too, and answers when its disk and replicas have its copy.
 //  3. The source proposes the flip. Only it does, so until then it may give up and thaw by itself. From then on it
 //     stays frozen until the topology shows the outcome.
 //  4. The side that is left with a copy deletes it, and ends the move.
@@ -27,6 +27,8 @@ const (
 	moveSilence = 30 * time.Second
 	// proposalRetry spaces the attempts at a proposal that must get through.
 	proposalRetry = 100 * time.Millisecond
+	// abortNotice is how long an aborted move stays on record at least. Watchers skip versions, and would miss its reason.
+	abortNotice = 200 * time.Millisecond
 	// deleteBatch is how many keys of a stale copy go in one hold of the lock.
 	deleteBatch = 256
 )
@@ -47,9 +49,8 @@ type move struct {
 	cancel context.CancelCauseFunc
 	frozen bool
 
-	importDone bool   // the target has had the end mark; only its goroutine looks
-	exported   bool   // the source has been asked once
-	pending    []byte // the source's writes that the target has yet to be sent
+	exported bool   // the source has been asked once
+	pending  []byte // the source's writes that the target has yet to be sent
 }
 
 func (m *moves) anyFrozen() bool {
@@ -159,6 +160,9 @@ func (n *Node) setFrozen(m *move, frozen bool) {
 
 // cleanUp deletes the copy that a move has left behind, and ends the move. It takes the lock.
 func (n *Node) cleanUp(m *move) {
+	if m.State == cluster.Aborted {
+		time.Sleep(abortNotice)
+	}
 	for {
 		committed, err := n.deleteSlots(m)
 		if err != nil {

@@ -15,8 +15,10 @@ import (
 )
 
 const (
-	// The marks in an export. The target answers each once all before it has committed.
-	catchUpMark = "*2\r\n$4\r\nPING\r\n$4\r\nmore\r\n"
+	// The marks in an export. The target answers each once all before it is durable. Until then it may answer savingReply to a
+	// catchUpMark, but not to the "more" that earlier releases send in its place.
+	catchUpMark = "*2\r\n$4\r\nPING\r\n$7\r\ncatchup\r\n"
+	savingReply = "SAVING"
 	endMark     = "*2\r\n$4\r\nPING\r\n$3\r\nend\r\n"
 
 	// The source freezes when a round of catching up takes under quickRound, or after maxRounds of them.
@@ -116,7 +118,11 @@ func (n *Node) export(m *move, snapshot *store.Snapshot, conn *resp.Conn) error 
 				return fmt.Errorf("sending to the target: %w", err)
 			}
 		}
-		if _, err := conn.Receive(); err != nil {
+		reply, err := conn.Receive()
+		for err == nil && reply.Text == savingReply {
+			reply, err = conn.Receive()
+		}
+		if err != nil {
 			return fmt.Errorf("waiting for the target: %w", err)
 		}
 		if !committed.wait(m.ctx.Done()) {

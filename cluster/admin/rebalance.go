@@ -150,7 +150,7 @@ func (a *Admin) carryOut(ctx context.Context, transfers []transfer) error {
 
 // Move moves slots atomically, trying again if a failover aborts that. The source may still be deleting its copy on return.
 func (a *Admin) Move(ctx context.Context, slots cluster.Slots, from, to cluster.ShardID) error {
-	reason := "a shard was failing over"
+	reason := "a shard was failing over, or the masters' logs say why"
 	for range moveAttempts {
 		_, err := a.await(ctx, "both shards to be serving", func(t *cluster.Topology) bool {
 			busy := slices.ContainsFunc(t.Moves, func(m cluster.Move) bool { return len(m.Slots.Intersect(slots)) > 0 })

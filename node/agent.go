@@ -353,7 +353,7 @@ func (n *Node) status() *report {
 	n.flushStream()
 	r := &report{period: cluster.ReportPeriod(n.downAfter()), vitals: n.vitals(), status: cluster.Status{
 		Member: a.self, Version: n.topology.Version, Epoch: a.role.Epoch, WholeSince: a.wholeSince, RunID: n.runID,
-		Priority: n.priority(), Loading: a.wholeSince == 0, Stopping: a.leaving, Unlisted: !n.config.ReplicaAnnounced,
+		Priority: n.priority(), Loading: a.wholeSince == 0 || n.repl.dropped.active, Stopping: a.leaving, Unlisted: !n.config.ReplicaAnnounced,
 		Position: n.position(), LastMaster: a.lastMaster, Volatile: !n.config.AppendOnly && len(n.config.Save) == 0,
 	}}
 	if a.divergence.active() {

@@ -82,7 +82,7 @@ func (n *Node) takeRole(fresh bool) bool {
 			n.installInReign()
 		}
 		return false
-	case a.retired && role.Duty == insync.Lead:
+	case (a.retired || n.repl.dropped.active) && role.Duty == insync.Lead:
 		role.Duty = insync.Wait
 		if role == a.role {
 			return false
@@ -145,7 +145,7 @@ func (n *Node) tendFollowing() {
 	if n.cannotAcknowledge() != nil && s.IsInSync(a.self) {
 		n.submit(cluster.LeaveInSync{Shard: s.ID, Epoch: s.Epoch, Node: n.id})
 	}
-	// A full sync swaps the data in one step, so it never leaves the replica with less than it has acknowledged.
+	// A full sync swaps the data in one step, or leaves the set first, so no member holds less than it has acknowledged.
 	if n.repl.link.state != linkSyncing {
 		a.syncSince = 0
 	} else if a.syncSince == 0 {
@@ -157,6 +157,9 @@ func (n *Node) tendFollowing() {
 
 // cannotAcknowledge returns why a replica should keep away from its master for now, or nil.
 func (n *Node) cannotAcknowledge() error {
+	if n.repl.dropped.reloading {
+		return errReloading
+	}
 	if l := n.disk.log; l != nil && l.failure != nil {
 		return fmt.Errorf("the AOF cannot be written: %w", l.failure)
 	}

@@ -33,8 +33,11 @@ type image struct {
 }
 
 // takeImage begins an image of the slots that include admits, or of everything if it is nil. The image must be closed.
-// It fails only with store.ErrTooManySnapshots.
+// After store.ErrTooManySnapshots it can be tried again.
 func (n *Node) takeImage(include func(cluster.Slot) bool) (*image, error) {
+	if n.repl.dropped.active {
+		return nil, errDropped
+	}
 	n.restartStream()
 	snapshot, err := n.store.Snapshot(include)
 	if err != nil {
@@ -113,7 +116,15 @@ type dataset struct {
 	functions [][]byte
 	aux       map[string]string
 	keys      int
+
+	// needs, if set, is told now and then how much more memory the rest is expected to take.
+	needs    func(bytes int64) error
+	expected int64 // the used-mem of the RDB's writer
+	askAt    int   // the store's size at which needs is next called
 }
+
+// askEvery is how much a dataset grows between calls of needs.
+const askEvery = 4 << 20
 
 // newDataset returns an empty dataset. It must be installed, or its store closed.
 func (n *Node) newDataset() *dataset {
@@ -123,7 +134,8 @@ func (n *Node) newDataset() *dataset {
 }
 
 // read loads an RDB, expired keys included, and stops at its last byte.
-func (d *dataset) read(ctx context.Context, src *bufio.Reader, cfg *Config) error {
+func (d *dataset) read(ctx context.Context, src *bufio.Reader, cfg *Config) (err error) {
+	defer store.RecoverOutOfMemory(&err)
 	for r := rdb.NewReader(src, cfg.Limits); ; {
 		record, err := r.Next()
 		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a truncated file
@@ -135,6 +147,9 @@ func (d *dataset) read(ctx context.Context, src *bufio.Reader, cfg *Config) erro
 				err = &rdb.Error{Offset: r.Offset(), Key: string(record.Key), Cause: err}
 			}
 		}
+		if err == nil {
+			err = d.askForRoom()
+		}
 		if err == nil && d.keys%1024 == 0 {
 			err = ctx.Err()
 		}
@@ -144,6 +159,15 @@ func (d *dataset) read(ctx context.Context, src *bufio.Reader, cfg *Config) erro
 	}
 }
 
+func (d *dataset) askForRoom() error {
+	used := d.store.Used()
+	if d.needs == nil || used < d.askAt {
+		return nil
+	}
+	d.askAt = used + askEvery
+	return d.needs(max(d.expected-int64(used), askEvery))
+}
+
 // maxAuxFields bounds what is kept of the fields that a file may have any number of.
 const maxAuxFields = 64
 
@@ -151,6 +175,10 @@ func (d *dataset) add(r *rdb.Record) error {
 	switch {
 	case r.Kind == rdb.KindAux && len(d.aux) < maxAuxFields:
 		d.aux[string(r.Key)] = string(r.Text)
+		if string(r.Key) == "used-mem" {
+			d.expected, _ = strconv.ParseInt(string(r.Text), 10, 64) // it is only a hint
+			d.askAt = 0
+		}
 	case r.Kind == rdb.KindFunction:
 		d.functions = append(d.functions, append([]byte(nil), r.Text...))
 	case r.Kind != rdb.KindKey:

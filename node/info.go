@@ -175,6 +175,7 @@ func (n *Node) infoStats(r *infoText) {
 	r.total("sync_full", s.fullSyncs)
 	r.total("sync_partial_ok", s.partialSyncs)
 	r.total("sync_partial_err", s.refusedPartials)
+	r.total("replicas_closed_for_lag", s.laggingReplicas)
 	r.total("expired_keys", n.data.Stats.Expired)
 	r.total("evicted_keys", s.evictedKeys)
 	r.total("evicted_clients", s.evictedClients)

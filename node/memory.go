@@ -27,13 +27,22 @@ type footprint struct {
 	dataset               int64 // what keys and values take of used
 	heap                  int64 // what Go's runtime holds from the system
 	backlog               int64
+	unevictable           int64 // the part of used that maxmemory leaves out
+	exports               int64 // the writes that wait for the targets of slot moves
 	scannable             int64 // what the collector looks through of the heap
 	clients, replicas     int64 // their buffers
 	scripts, functionCode int
 }
 
 func (n *Node) footprint() footprint {
-	f := footprint{Memory: n.store.Memory(), used: n.usedMemory()}
+	f := footprint{Memory: n.store.Memory(), replicas: n.extraBacklog()}
+	if n.cluster != nil {
+		for _, m := range n.cluster.moves.exports {
+			f.exports += int64(len(m.pending))
+		}
+	}
+	f.unevictable = f.replicas + f.exports
+	f.used = n.usedMemory() + f.unevictable
 	n.rates.peakMemory = max(n.rates.peakMemory, f.used)
 	f.peak, f.dataset = n.rates.peakMemory, int64(f.Entries+f.Objects)
 	samples := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}, {Name: "/gc/scan/heap:bytes"}}
@@ -99,8 +108,11 @@ func (n *Node) infoMemory(r *infoText) {
 	r.count("allocator_frag_bytes", f.Resident-f.Entries)
 	r.format("mem_fragmentation_ratio", "%.2f", ratio(f.resident, f.used))
 	r.total("mem_fragmentation_bytes", f.resident-f.used)
-	r.total("mem_not_counted_for_evict", 0)
+	r.total("mem_not_counted_for_evict", f.unevictable)
 	r.total("mem_replication_backlog", f.backlog)
+	r.total("mem_total_replication_buffers", f.backlog+n.extraBacklog())
+	r.total("mem_slot_moves", f.exports)
+	r.count("mem_snapshots", f.SetAside)
 	r.total("mem_clients_slaves", f.replicas)
 	r.total("mem_clients_normal", f.clients)
 	r.text("mem_allocator", "redoubt-arena")

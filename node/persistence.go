@@ -229,7 +229,7 @@ func (n *Node) infoPersistence(r *infoText) {
 		log = *p.log
 	}
 	r.flag("loading", n.loading)
-	r.flag("async_loading", n.repl.link != nil && n.repl.link.state == linkSyncing)
+	r.flag("async_loading", n.repl.link != nil && n.repl.link.state == linkSyncing && !n.loading)
 	r.total("rdb_changes_since_last_save", n.data.Stats.Changes-p.savedChanges)
 	r.flag("rdb_bgsave_in_progress", p.save.running())
 	r.total("rdb_last_save_time", p.savedAt/1000)

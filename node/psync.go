@@ -51,6 +51,7 @@ func psync(n *Node, c *client, args [][]byte) {
 	c.socket.ExpectFeed()
 	n.repl.replicas = append(n.repl.replicas, r)
 	n.memberAttached(r)
+	n.endAbsence(r.name())
 	n.tasks.Go(t.run)
 }
 

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"math"
 	"net"
 	"slices"
 	"sync/atomic"
@@ -22,6 +23,8 @@ const (
 	// Writers wait for a lagging replica in steps of throttlePause, and only if it took something within movingWithin.
 	throttlePause = 2 * time.Millisecond
 	movingWithin  = 250 * time.Millisecond
+	// lagReserve is the memory that must be free for a replica to stay behind by more than its hard output limit.
+	lagReserve = 256 << 20
 )
 
 // replica is the master's view of a connection that follows it, or is about to.
@@ -37,15 +40,15 @@ type replica struct {
 	takesEOF, takesNewID bool
 	onlySnapshot, noKeys bool // redis-cli's --rdb and --functions-rdb
 
-	attached  bool // it has sent PSYNC or SYNC
-	silent    bool // it came by SYNC, so it sends no acknowledgements
-	online    bool // it has the snapshot, if it needed one
-	cursor    *replication.Cursor
-	firstAck  chan struct{} // closed by its first acknowledgement
-	acked     int64
-	fsynced   int64 // acknowledged as being in its AOF
-	ackedAt   time.Duration
-	allowance int64 // the lag that it began with, less what it has made up
+	attached bool // it has sent PSYNC or SYNC
+	silent   bool // it came by SYNC, so it sends no acknowledgements
+	online   bool // it has the snapshot, if it needed one
+	cursor   *replication.Cursor
+	firstAck chan struct{} // closed by its first acknowledgement
+	acked    int64
+	fsynced  int64 // acknowledged as being in its AOF
+	ackedAt  time.Duration
+	caughtUp bool // it has been within repl-backlog-size of the stream's end
 
 	tookAt atomic.Int64 // the executor's clock when it last took bytes; needs no lock
 }
@@ -122,6 +125,9 @@ func (n *Node) detachReplica(c *client) {
 		n.repl.replicas = slices.DeleteFunc(n.repl.replicas, func(r *replica) bool { return r == c.replica })
 		c.replica.attached = false
 		n.memberDetached(c.replica)
+		if r := c.replica; r.online && !r.silent && r.addr.Port != 0 {
+			n.expectBack(r.name())
+		}
 	}
 }
 
@@ -164,7 +170,10 @@ func (n *Node) tendReplication() {
 	r := &n.repl
 	n.serveWaits()
 	n.advanceFailover()
-	if r.throttled = false; len(r.replicas) == 0 {
+	n.tendDroppedCopy()
+	n.tendBacklog()
+	r.throttled = false
+	if len(r.replicas) == 0 {
 		ttl := n.config.ReplBacklogTTL
 		if r.backlog != nil && r.isMaster() && len(n.config.Sentinels) == 0 && ttl > 0 && n.clock-r.aloneSince > ttl {
 			n.flushStream()
@@ -191,30 +200,69 @@ func (r *replica) lag(n *Node) int64 {
 
 func (r *replica) idle(n *Node) time.Duration { return n.clock - time.Duration(r.tookAt.Load()) }
 
-// police closes a replica that is silent, or that is over its output limit and has stopped reading. One that is still
-// reading is never closed for its lag, since a full sync would only put it further behind.
+// police closes a replica that is silent, that is over its output limit and has stopped reading, or that is too far behind.
 func (n *Node) police(r *replica) {
 	lag := r.lag(n)
-	if !r.online {
-		r.allowance = lag
-	} else if lag == 0 {
+	if r.online && lag == 0 {
 		r.tookAt.Store(int64(n.clock))
 	}
-	r.allowance = min(r.allowance, lag)
+	r.caughtUp = r.caughtUp || r.online && lag <= int64(n.config.ReplBacklogSize)
 	timedOut := r.online && !r.silent && n.clock-r.ackedAt > n.config.ReplTimeout
-	if timedOut || !r.online && r.idle(n) > n.config.ReplTimeout && n.store.Now-r.client.heardAt.Load() > n.config.ReplTimeout.Milliseconds() {
+	switch most := n.maxLag(r); {
+	case r.client.killed.Load():
+	case timedOut || !r.online && r.idle(n) > n.config.ReplTimeout && n.store.Now-r.client.heardAt.Load() > n.config.ReplTimeout.Milliseconds():
 		n.log.Warningf("Closing the replica at %s, silent for longer than repl-timeout", r.addr)
 		r.client.kill()
-	} else if r.online && r.idle(n) > stalledAfter && lag > int64(n.config.ReplBacklogSize) {
+	case lag > most:
+		n.log.Warningf("Closing the replica at %s, which reads more slowly than clients write and is %d MB behind; "+
+			"give it a faster link, or raise the hard client-output-buffer-limit for replicas", r.addr, lag>>20)
+		n.stats.laggingReplicas++
+		r.client.kill()
+	case r.online && r.idle(n) > stalledAfter && lag > int64(n.config.ReplBacklogSize):
 		n.enforceOutputLimit(r.client, int(lag))
 	}
 }
 
-// replicaLags reports whether writers should wait for a replica that is reading, yet falling behind past its hard
-// limit. That is what bounds the memory that it holds.
+// lagLimit is the hard output limit for replicas, or the backlog's size if that is more, since then the stream is held anyway.
+func (n *Node) lagLimit() int64 {
+	hard := n.config.ClientOutputBufferLimit[conf.ClassReplica].Hard
+	if hard == 0 {
+		return math.MaxInt64
+	}
+	return max(hard, int64(n.config.ReplBacklogSize))
+}
+
+// maxLag bounds the memory that a replica holds. A full sync would only put it further behind, so while there is memory to spare
+// it may lag by up to the size of the data, beyond which a snapshot is the shorter way.
+func (n *Node) maxLag(r *replica) int64 {
+	limit := n.lagLimit()
+	if n.holdsUpWriters(r) {
+		limit += min(limit, math.MaxInt64-limit) // they begin to wait only at the limit
+	}
+	if n.upkeep.shortOfMemory {
+		return limit
+	}
+	return max(limit, n.usedMemory())
+}
+
+// pastLagLimit reports whether some replica is kept only for as long as there is memory to spare.
+func (n *Node) pastLagLimit() bool {
+	return slices.ContainsFunc(n.repl.replicas, func(r *replica) bool { return r.lag(n) > n.lagLimit() })
+}
+
+// holdsUpWriters reports whether writers wait for a replica that falls behind. In sync mode they do only for the in-sync set.
+// Otherwise they do for one that has kept up before, so that a burst does not cost it a full sync.
+func (n *Node) holdsUpWriters(r *replica) bool {
+	if n.inSyncMode() {
+		s := n.topology.ShardOf(n.id)
+		return s != nil && s.IsInSync(r.member)
+	}
+	return r.caughtUp
+}
+
+// replicaLags reports whether writers should wait now, for a replica that is reading and yet past its limit.
 func (n *Node) replicaLags() bool {
-	limit := n.config.ClientOutputBufferLimit[conf.ClassReplica].Hard
-	return limit > 0 && slices.ContainsFunc(n.repl.replicas, func(r *replica) bool {
-		return r.online && r.idle(n) < movingWithin && r.lag(n) > max(limit, r.allowance, int64(n.config.ReplBacklogSize))
+	return slices.ContainsFunc(n.repl.replicas, func(r *replica) bool {
+		return r.online && r.idle(n) < movingWithin && r.lag(n) > n.lagLimit() && n.holdsUpWriters(r)
 	})
 }

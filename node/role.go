@@ -26,6 +26,10 @@ type replicationState struct {
 	waits     map[*client]*ackWait
 	failover  *failover
 	throttled bool // a replica has fallen too far behind, so writers may have to wait
+	dropped   droppedCopy
+
+	absent    []absence
+	peakExtra int64 // the most that extraBacklog has been since its memory was last given back
 
 	lastPing   time.Duration
 	aloneSince time.Duration // when it last had a replica
@@ -67,7 +71,7 @@ func (n *Node) startReplication() {
 
 func (n *Node) reconfigureReplication(*Config) {
 	if n.repl.backlog != nil {
-		n.repl.backlog.Resize(n.config.ReplBacklogSize)
+		n.repl.backlog.Resize(n.backlogSize())
 	}
 }
 
@@ -76,7 +80,8 @@ func (n *Node) resumeHistory(h history) {
 	n.restartStream()
 	n.dropReplicas()
 	n.repl.history, n.repl.formerID = h, ""
-	n.repl.backlog = replication.NewBacklog(h.offset, n.config.ReplBacklogSize)
+	n.repl.absent = nil
+	n.repl.backlog = replication.NewBacklog(h.offset, n.backlogSize())
 }
 
 // ensureBacklog begins a history if the node has none. The writes so far were not counted, so it gets a fresh ID.
@@ -125,6 +130,7 @@ func (n *Node) unlink() {
 // follow makes the node a replica of the master at addr. It keeps its data until it has the master's.
 func (n *Node) follow(addr string) {
 	n.unlink()
+	n.repl.absent = nil // the master keeps the stream for them now
 	n.log.Noticef("Following the master at %s", addr)
 	n.repl.link = n.newLink(addr)
 	n.tasks.Go(n.repl.link.run)
@@ -132,6 +138,7 @@ func (n *Node) follow(addr string) {
 
 // promote makes the node a master, which continues its history under a fresh ID.
 func (n *Node) promote() {
+	n.expectFormerPeers(n.repl.masterAddr())
 	n.unlink()
 	n.repl.following, n.repl.aloneSince = false, n.clock
 	n.renameHistory(cluster.NewID[string]())

@@ -28,6 +28,7 @@ type counters struct {
 	evictedKeys, evictedClients      int64
 	fullSyncs                        int64
 	partialSyncs, refusedPartials    int64
+	laggingReplicas                  int64 // closed for being too far behind
 }
 
 type commandStats struct {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/redoubt-kv/redoubt/internal/beat"
+	"github.com/redoubt-kv/redoubt/node/internal/headroom"
 	"github.com/redoubt-kv/redoubt/node/store"
 )
 
@@ -26,6 +27,8 @@ type upkeep struct {
 	garbage      int
 	lastSecond   time.Duration
 	onTrial      int // connections past maxclients that may turn out to be replicas
+	// shortOfMemory is kept up to date only while a replica is past its lag limit.
+	shortOfMemory bool
 }
 
 // runUpkeep does the periodic work. It takes the lock.
@@ -33,6 +36,7 @@ func (n *Node) runUpkeep() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var nextTick time.Duration
+	shortOfMemory := false
 	for {
 		select {
 		case <-n.ctx.Done():
@@ -40,7 +44,9 @@ func (n *Node) runUpkeep() {
 		case <-timer.C:
 		}
 		n.lock()
-		if n.clock >= nextTick {
+		n.upkeep.shortOfMemory = shortOfMemory
+		ticks := n.clock >= nextTick
+		if ticks {
 			nextTick = time.Since(n.started) + beat.Until(time.Second/time.Duration(max(n.config.Hz, 1)))
 			n.tick()
 		}
@@ -48,7 +54,11 @@ func (n *Node) runUpkeep() {
 		if !n.workSlice() {
 			rest, collect = nextTick-time.Since(n.started), n.shouldCollect()
 		}
+		measure := ticks && n.pastLagLimit()
 		n.unlock()
+		if ticks {
+			shortOfMemory = measure && headroom.Bytes() < lagReserve
+		}
 		if collect {
 			debug.FreeOSMemory()
 		}

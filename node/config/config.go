@@ -115,6 +115,9 @@ type Config struct {
 	ignored map[string]string
 }
 
+// DefaultReplBacklogSize is Redis's.
+const DefaultReplBacklogSize = 1 << 20
+
 // Default returns Redis's defaults.
 func Default() Config {
 	return Config{
@@ -141,7 +144,7 @@ func Default() Config {
 		AutoAOFRewriteMinSize: 64 << 20, AOFLoadTruncated: true, AOFRewriteIncrementalFsync: true,
 
 		ReplicaReadOnly: true, ReplicaServeStaleData: true, ReplicaPriority: 100, ReplicaAnnounced: true,
-		ReplicaIgnoreMaxMemory: true, ReplBacklogSize: 1 << 20, ReplBacklogTTL: time.Hour, ReplTimeout: time.Minute,
+		ReplicaIgnoreMaxMemory: true, ReplBacklogSize: DefaultReplBacklogSize, ReplBacklogTTL: time.Hour, ReplTimeout: time.Minute,
 		ReplPingReplicaPeriod: 10 * time.Second, MinReplicasMaxLag: 10 * time.Second, ReadLease: 50 * time.Millisecond,
 
 		ClusterConfigFile: "nodes.conf", ClusterNodeTimeout: 15 * time.Second, ClusterRequireFullCoverage: true,

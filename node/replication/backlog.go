@@ -94,6 +94,12 @@ func (b *Backlog) Span() (start, end int64) {
 	return b.start, b.end
 }
 
+// HeldBeyond is how much more is held than a backlog of a size would hold without cursors.
+func (b *Backlog) HeldBeyond(size int) int {
+	start, end := b.Span()
+	return max(int(end-start)-size-2*blockSize, 0) // it is trimmed by whole blocks, when a new one is needed
+}
+
 // Cursor is one reader's place in the stream. One goroutine reads and closes it.
 type Cursor struct {
 	backlog *Backlog

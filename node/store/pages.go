@@ -10,6 +10,20 @@ import (
 // mappingSize is how much address space is asked for at once. Few large mappings stay clear of vm.max_map_count.
 const mappingSize = 32 << 20
 
+// outOfMemory is the panic of a store that the system refuses memory.
+type outOfMemory struct{ error }
+
+// RecoverOutOfMemory makes an error of that panic, and must be deferred. The store can then only be closed.
+func RecoverOutOfMemory(err *error) {
+	switch cause := recover().(type) {
+	case nil:
+	case outOfMemory:
+		*err = cause
+	default:
+		panic(cause)
+	}
+}
+
 // pages hands out address ranges whose sizes are powers of two. A range that comes back loses its pages and is reused.
 type pages struct {
 	mappings [][]byte
@@ -27,7 +41,7 @@ func (p *pages) take(n int) []byte {
 	if len(p.rest) < size {
 		mem, err := unix.Mmap(-1, 0, max(size, mappingSize), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE)
 		if err != nil {
-			panic(fmt.Sprintf("out of memory mapping %d bytes: %v", size, err))
+			panic(outOfMemory{fmt.Errorf("out of memory mapping %d bytes: %w; give the process more, or add shards", size, err)})
 		}
 		refuseHugePages(mem)
 		p.mappings, p.rest = append(p.mappings, mem), mem

@@ -110,7 +110,10 @@ func (d *DB) setAside(e Entry, p Place) (marks byte) {
 			if len(sn.saved) == 0 || sn.saved[len(sn.saved)-1].full() {
 				sn.saved = append(sn.saved, sn.newBatch())
 			}
-			sn.add(sn.saved[len(sn.saved)-1], w.index, e)
+			b := sn.saved[len(sn.saved)-1]
+			before := b.held
+			sn.add(b, w.index, e)
+			sn.store.setAside += b.held - before
 		}
 	}
 	return marks
@@ -190,6 +193,7 @@ func (sn *Snapshot) Next() (items []Item, more bool) {
 	if len(sn.saved) > 0 { // first, since they are what a snapshot costs in memory
 		sn.lent, sn.saved[0] = sn.saved[0], nil
 		sn.saved = sn.saved[1:]
+		sn.store.setAside -= sn.lent.held
 		return sn.unpack(), true
 	}
 	sn.lent = sn.newBatch()
@@ -241,6 +245,9 @@ func (sn *Snapshot) Close() {
 		return
 	}
 	s := sn.store
+	for _, b := range sn.saved {
+		s.setAside -= b.held
+	}
 	for _, b := range append(sn.saved, sn.lent) {
 		sn.recycle(b)
 	}

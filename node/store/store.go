@@ -69,6 +69,7 @@ type Store struct {
 
 	marks      byte // snapshot marks in use
 	snapshots  int  // open ones
+	setAside   int  // bytes of old values that they keep, at most
 	abandoned  []*Snapshot
 	retired    []*DB // flushed, and not yet freed
 	compaction compaction
@@ -199,11 +200,12 @@ type Memory struct {
 	Resident int // the arena's touched pages: Entries and the holes between them
 	Tables   int
 	Objects  int
+	SetAside int // old values that snapshots have yet to read; a collection counts whole, though it may share pages
 }
 
 // Memory returns the breakdown of the store's memory.
 func (s *Store) Memory() Memory {
-	return Memory{Entries: s.arena.used, Resident: s.arena.resident, Tables: s.tableBytes, Objects: s.objectBytes}
+	return Memory{Entries: s.arena.used, Resident: s.arena.resident, Tables: s.tableBytes, Objects: s.objectBytes, SetAside: s.setAside}
 }
 
 // Usage is the memory that one key accounts for.

@@ -42,6 +42,7 @@ func crowd(t *testing.T, p *harness.Process, count int) (served int) {
 }
 
 func TestANodeKeepsDescriptorsForItsFiles(t *testing.T) {
+	t.Parallel()
 	node := limit(harness.NewNode(t, "--appendonly", "yes", "--save", "3600 1"), "-n 1024").Start()
 	c := node.Dial()
 	c.AwaitInfo("connected_clients", "1")
@@ -62,6 +63,7 @@ func TestANodeKeepsDescriptorsForItsFiles(t *testing.T) {
 }
 
 func TestALimitThatLeavesNoClientStopsTheStart(t *testing.T) {
+	t.Parallel()
 	node := limit(harness.NewNode(t), "-n 30")
 	node.Launch()
 	if status := node.Wait(); status != 1 || !strings.Contains(node.Log(), "'ulimit -n' is 30") {
@@ -70,6 +72,7 @@ func TestALimitThatLeavesNoClientStopsTheStart(t *testing.T) {
 }
 
 func TestAProxyKeepsDescriptorsForItsNodes(t *testing.T) {
+	t.Parallel()
 	d := harness.StartSentinels(t, harness.Options{Sentinels: 1})
 	nodes := d.StartCluster(1, 1)
 	proxy := d.StartProxy()
@@ -85,6 +88,7 @@ func TestAProxyKeepsDescriptorsForItsNodes(t *testing.T) {
 }
 
 func TestAReplicaGetsIntoAMasterThatIsFullOfClients(t *testing.T) {
+	t.Parallel()
 	d := harness.StartSentinels(t, harness.Options{Sentinels: 1, Password: "secret"})
 	nodes := d.StartGroup("g", 2, "--min-replicas-to-write", "1")
 	c := d.Dial(nodes[0])

@@ -36,11 +36,13 @@ func expectResetClientsToBeFreed(t *testing.T, p *harness.Process, inputs ...str
 const halfARequest = "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$100\r\nabc"
 
 func TestANodeFreesAClientThatResets(t *testing.T) {
+	t.Parallel()
 	expectResetClientsToBeFreed(t, harness.StartNode(t),
 		halfARequest, "PING\r\n"+halfARequest, "GET", "\r\n", "CLIENT REPLY OFF\r\nPING\r\n", "BLPOP list 0\r\n")
 }
 
 func TestAProxyFreesAClientThatResets(t *testing.T) {
+	t.Parallel()
 	d := harness.StartSentinels(t, harness.Options{Sentinels: 1})
 	d.StartCluster(1, 0)
 	expectResetClientsToBeFreed(t, d.StartProxy(), halfARequest, "PING\r\n"+halfARequest, "GET", "\r\n", "BLPOP list 0\r\n")

@@ -37,10 +37,11 @@ bench: build
 	go run ./test/bench -binary ./redoubt -only '$(value ONLY)'
 
 # Real processes under FAULTS faults drawn from SEED, then proof that the checker notices a missing safeguard.
+# RUN and ONLY are regular expressions over the tests and the faults. Runs with different seeds can go side by side.
 SEED ?= $(shell date +%s)
 FAULTS ?= 50
 chaos:
-	go test ./test/chaos -tags soak -count=1 -timeout 0 -v -seed $(SEED) -faults $(FAULTS)
+	go test ./test/chaos -tags soak -count=1 -timeout 0 -v -run '$(value RUN)' -timed -seed $(SEED) -faults $(FAULTS) -only '$(value ONLY)'
 
 SOAK ?= 10m
 soak:

@@ -28,31 +28,41 @@ const (
 // client follows redirects, which are refusals, and never sends again what may have run. It stays with a node for as long
 // as that answers, which is how it catches one that should not.
 type client struct {
-	w      *World
-	id     int
-	rng    *rand.Rand
-	routes [tagCount]string
-	conns  map[string]*resp.Conn
+	w        *World
+	id       int
+	rng      *rand.Rand
+	routes   [tagCount]string
+	conns    map[string]*resp.Conn
+	timeout  time.Duration
+	lastAddr string // where the last request went
 }
 
 func (w *World) newClient(id int, seed uint64) *client {
-	return &client{w: w, id: id, rng: rand.New(rand.NewPCG(seed, uint64(id+1))), conns: map[string]*resp.Conn{}}
+	return &client{w: w, id: id, rng: rand.New(rand.NewPCG(seed, uint64(id+1))), conns: map[string]*resp.Conn{}, timeout: replyTimeout}
 }
 
 func (w *World) startClients(seed uint64) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var all sync.WaitGroup
-	for id := range writers + readers {
-		all.Go(func() { w.newClient(id, seed).run(ctx, id < writers) })
+	for id, r := range roles() {
+		all.Go(func() { w.newClient(id, seed).run(ctx, r) })
 	}
-	return func() { cancel(); all.Wait() }
+	for _, p := range w.Nodes {
+		all.Go(func() { w.probe(ctx, p) })
+	}
+	all.Go(func() { w.liveness.run(ctx) })
+	all.Go(func() { w.watchAnnouncements(ctx) })
+	return func() {
+		cancel()
+		all.Wait()
+	}
 }
 
-func (c *client) run(ctx context.Context, writes bool) {
+func (c *client) run(ctx context.Context, r role) {
 	defer c.hangUp()
 	var heard *news
 	for ; ctx.Err() == nil; time.Sleep(thinkTime) {
-		if writes && c.w.quiet.Load() {
+		if r != reader && c.w.quiet.Load() {
 			continue
 		}
 		if latest := c.w.news.Load(); latest != heard && c.id < latest.writers {
@@ -60,7 +70,7 @@ func (c *client) run(ctx context.Context, writes bool) {
 		}
 		c.w.round.RLock()
 		h := c.w.history
-		c.perform(h, c.choose(h, writes))
+		c.perform(h, c.choose(h, r))
 		c.w.round.RUnlock()
 	}
 }
@@ -74,7 +84,8 @@ func (c *client) hangUp() {
 // send runs commands as one request, and returns the last reply.
 func (c *client) send(tag int, commands [][]string) (resp.Reply, outcome) {
 	if c.routes[tag] == "" {
-		c.routes[tag] = c.w.entries[c.rng.IntN(len(c.w.entries))]
+		entries := c.w.entriesFor(tag)
+		c.routes[tag] = entries[c.rng.IntN(len(entries))]
 	}
 	addr, asking := c.routes[tag], false
 	for range maxRedirects {
@@ -94,19 +105,38 @@ func (c *client) send(tag int, commands [][]string) (resp.Reply, outcome) {
 	return resp.Reply{}, refused
 }
 
-func (c *client) exchange(addr string, asking bool, commands [][]string) (last resp.Reply, result outcome) {
-	conn, err := c.conns[addr], error(nil)
-	if conn == nil {
-		if conn, err = resp.Dial(addr, replyTimeout); err != nil {
-			return last, refused
-		}
-		// A relay accepts connections for a node that is down, and what is sent on one of those is known not to have run.
-		if reply, err := conn.Do("PING"); err != nil && reply.Kind != resp.Error {
-			_ = conn.Close()
-			return last, refused
-		}
-		c.conns[addr] = conn
+// connect returns nil if the server is down or, in a group, is not the master: a replica would answer reads.
+func (c *client) connect(addr string) *resp.Conn {
+	if conn := c.conns[addr]; conn != nil {
+		return conn
 	}
+	conn, err := resp.Dial(addr, c.timeout)
+	if err != nil {
+		return nil
+	}
+	// A relay accepts connections for a node that is down, and what is sent on one of those is known not to have run.
+	usable := false
+	if c.w.config.Groups {
+		reply, _ := conn.Do("ROLE") // a failure leaves it empty
+		usable = len(reply.Items) > 0 && reply.Items[0].Text == "master"
+	} else {
+		reply, err := conn.Do("PING")
+		usable = err == nil || reply.Kind == resp.Error
+	}
+	if !usable {
+		_ = conn.Close()
+		return nil
+	}
+	c.conns[addr] = conn
+	return conn
+}
+
+func (c *client) exchange(addr string, asking bool, commands [][]string) (last resp.Reply, result outcome) {
+	conn := c.connect(addr)
+	if conn == nil {
+		return last, refused
+	}
+	c.lastAddr = addr
 	if asking {
 		commands = append([][]string{{"ASKING"}}, commands...)
 	}
@@ -114,7 +144,7 @@ func (c *client) exchange(addr string, asking bool, commands [][]string) (last r
 	for _, args := range commands {
 		request = resp.AppendCommand(request, args...)
 	}
-	err = conn.SendRaw(request)
+	err := conn.SendRaw(request)
 	var firstError resp.Reply
 	for i := 0; err == nil && i < len(commands); i++ {
 		if last, err = conn.Receive(); last.Kind == resp.Error {
@@ -128,10 +158,10 @@ func (c *client) exchange(addr string, asking bool, commands [][]string) (last r
 		_ = conn.Close()
 		delete(c.conns, addr)
 		return resp.Reply{}, unknown
-	case last.Kind != resp.Error:
+	case firstError.Kind != resp.Error:
 		return last, answered
 	}
-	for _, code := range []string{"NOREPLICAS", "READONLY", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING"} {
+	for _, code := range []string{"NOREPLICAS", "READONLY", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MISCONF", "BUSY", "UNBLOCKED"} {
 		if strings.Contains(firstError.Text, code+" ") {
 			return firstError, refused
 		}

@@ -9,7 +9,7 @@ import (
 	"github.com/redoubt-kv/redoubt/test/harness"
 )
 
-// Fault is one kind of trouble. Afterwards the run heals every cut and starts every process that is not running.
+// Fault is one kind of trouble. Afterwards the run heals every link and disk, and starts every process that is not running.
 type Fault struct {
 	Name   string
 	Inject func(*World)
@@ -37,33 +37,45 @@ func (w *World) RaftLeader() (leader *harness.Process) {
 // Linger lets up to limit pass, so that the next blow lands at any point of the reaction to the last.
 func (w *World) Linger(limit time.Duration) { time.Sleep(time.Duration(w.Rand.Int64N(int64(limit)))) }
 
-// outlast waits until a master has been replaced, and the cluster takes writes without it. A busy machine may have had its
-// replicas out of the set at that moment, and the shard then rightly waits for the master, so there is a limit.
-func (w *World) outlast(master *harness.Process) {
-	id, deadline := w.ID(master), time.Now().Add(5*downAfter)
-	until := func(done func() bool) {
-		for !done() && time.Now().Before(deadline) {
-			time.Sleep(thinkTime)
-		}
-	}
-	until(func() bool { s := w.Shard(master); return s.HasMaster() && s.Master != id })
+func (w *World) between(least, most time.Duration) time.Duration {
+	return least + time.Duration(w.Rand.Int64N(int64(most-least)))
+}
+
+func (w *World) toss() bool { return w.Rand.IntN(2) == 0 }
+
+// outlast keeps a fault until its master has been replaced, and the clients write without it.
+func (w *World) outlast(master *harness.Process) { w.outlastWithin(generalBound, master) }
+
+// outlastWithin records a missed bound if it returns false.
+func (w *World) outlastWithin(bound time.Duration, master *harness.Process) bool {
+	shard := w.shardIndex(master)
+	replaced := w.liveness.expect(master.Addr+" to be replaced", bound, func() bool {
+		addr := w.masterAddr(shard)
+		return addr != "" && addr != w.Announced(master)
+	})
 	w.spreadNews()
 	w.quiet.Store(false)
-	before := w.history.writeCounts()
-	until(func() bool { return w.history.wroteSince(before, 20) })
+	return replaced && w.expectWrites(20)
+}
+
+// expectWrites is AwaitWrites under the general bound. It covers what the probes do not: the proxy, and every slot in use.
+func (w *World) expectWrites(each int) bool {
+	h := w.history
+	before := h.writeCounts()
+	return w.liveness.expect("the clients to write", generalBound, func() bool { return h.wroteSince(before, 1) || h.doubted() }) &&
+		w.liveness.expect("the clients to go on writing", harness.Patience, func() bool { return h.wroteSince(before, each) || h.doubted() })
 }
 
 func (w *World) spreadNews() {
-	if !w.direct {
+	if w.config.Front != nil {
 		return
 	}
-	t, n := w.Client.Topology(), &news{writers: writers / 2}
+	n := &news{writers: writers / 2}
 	if w.quiet.Load() {
 		n.writers = writers
 	}
-	view := t.View(t.MainMesh())
 	for tag := range n.routes {
-		n.routes[tag] = view.Master(view.Owner(slotOf(tag))).Addr.String()
+		n.routes[tag] = w.masterAddr(w.shardOfTag(tag))
 	}
 	w.news.Store(n)
 }
@@ -74,11 +86,35 @@ func (w *World) pause(p *harness.Process, until func()) {
 	until()
 }
 
+// isolateIdle stops the writers, and cuts a master off once their last writes have committed.
+func (w *World) isolateIdle(master *harness.Process) {
+	w.quiet.Store(true)
+	time.Sleep(10 * thinkTime)
+	w.Net.Cut(master, w.Others(master)...)
+}
+
+// failOver asks for any replica to take over. That is refused if it has just left the in-sync set.
+func (w *World) failOver(master *harness.Process, style cluster.FailoverStyle) error {
+	s := w.Shard(master)
+	successor := w.ID(w.anyOf(w.Replicas(master)))
+	return w.commit(cluster.Failover{Shard: s.ID, Epoch: s.Epoch, Successor: successor, Style: style})
+}
+
+func onMaster(name string, inject func(w *World, master *harness.Process)) Fault {
+	return Fault{name, func(w *World) { inject(w, w.AnyMaster()) }}
+}
+
+func onReplica(name string, inject func(w *World, replica *harness.Process)) Fault {
+	return Fault{name, func(w *World) { inject(w, w.anyOf(w.Replicas(w.AnyMaster()))) }}
+}
+
 // Faults returns every kind that needs nothing but nodes and sentinels.
 func Faults() []Fault {
-	onMaster := func(name string, inject func(w *World, master *harness.Process)) Fault {
-		return Fault{name, func(w *World) { inject(w, w.AnyMaster()) }}
-	}
+	return slices.Concat(outageFaults(), sicknessFaults(), crashFaults(), fileFaults(), settingFaults())
+}
+
+// outageFaults kill, pause and cut off.
+func outageFaults() []Fault {
 	return []Fault{
 		onMaster("kill master", func(w *World, m *harness.Process) { m.Kill(); w.outlast(m) }),
 		onMaster("restart master at once", func(_ *World, m *harness.Process) { m.Kill() }),
@@ -86,16 +122,22 @@ func Faults() []Fault {
 		onMaster("stop master with SIGTERM", func(_ *World, m *harness.Process) { m.Stop() }),
 		onMaster("pause master", func(w *World, m *harness.Process) { w.pause(m, func() { w.outlast(m) }) }),
 		onMaster("isolate master", func(w *World, m *harness.Process) { w.Net.Cut(m, w.Others(m)...); w.outlast(m) }),
-		// With no write waiting in its stream, only the lease keeps the old master from answering reads.
 		onMaster("isolate idle master", func(w *World, m *harness.Process) {
-			w.quiet.Store(true)
-			time.Sleep(10 * thinkTime)
-			w.Net.Cut(m, w.Others(m)...)
+			w.isolateIdle(m)
+			w.outlast(m)
+		}),
+		// It has no write waiting in its stream, and is replaced before it closes its clients, so only the lease keeps it
+		// from answering reads.
+		onMaster("isolate idle master, then force failover", func(w *World, m *harness.Process) {
+			w.isolateIdle(m)
+			if err := w.failOver(m, cluster.Force); err != nil {
+				w.T.Logf("the failover is left to the sentinels: %v", err)
+			}
 			w.outlast(m)
 		}),
 		// It can still reach its replicas, so only the fence keeps it from committing.
 		onMaster("cut master from sentinels", func(w *World, m *harness.Process) { w.Net.Cut(m, w.Sentinels...); w.outlast(m) }),
-		onMaster("cut master from replicas", func(w *World, m *harness.Process) { w.Net.Cut(m, w.Replicas(m)...); w.Linger(2 * downAfter) }),
+		onMaster("cut master from replicas", func(w *World, m *harness.Process) { w.Net.Cut(m, w.Replicas(m)...); w.outlast(m) }),
 		onMaster("one-way cuts around master", func(w *World, m *harness.Process) {
 			for _, p := range w.Others(m) {
 				if w.Rand.IntN(2) == 0 {
@@ -104,13 +146,14 @@ func Faults() []Fault {
 					w.Net.CutOneWay(p, m)
 				}
 			}
-			w.Linger(2 * downAfter)
+			w.outlast(m)
 		}),
 		onMaster("kill master, then its successor", func(w *World, m *harness.Process) {
 			m.Kill()
 			if len(w.Shard(m).InSync) == replicas+1 {
 				successor := w.Master(m, m)
 				w.Linger(100 * time.Millisecond)
+				w.liveness.setBound(w.shardIndex(m), noBound)
 				successor.Kill()
 				w.Linger(downAfter / 2)
 			}
@@ -130,8 +173,7 @@ func Faults() []Fault {
 			w.outlast(m)
 		}),
 		onMaster("planned failover", func(w *World, m *harness.Process) {
-			s, heir := w.Shard(m), w.ID(w.anyOf(w.Replicas(m)))
-			if w.TryPropose(cluster.Failover{Shard: s.ID, Epoch: s.Epoch, Successor: heir, Style: cluster.Planned}) == nil {
+			if w.failOver(m, cluster.Planned) == nil {
 				w.outlast(m)
 			}
 		}),

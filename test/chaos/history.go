@@ -24,6 +24,10 @@ type history struct {
 	writes                       [tagCount]int
 	lastWrite                    [tagCount]time.Duration
 	longestPause                 time.Duration
+
+	// Clients do not touch these.
+	leftInQueue [tagCount][]int64
+	excused     [tagCount]bool // the tag's shard announced a loss that it could not have avoided
 }
 
 // result is what an operation returned.
@@ -34,6 +38,7 @@ type result struct {
 
 func newHistory(round int) *history { return &history{round: round, seen: map[key]int64{}} }
 
+// keys lists those that hold a number.
 func (h *history) keys() (keys []key) {
 	for tag := range tagCount {
 		keys = append(keys, key{register, tag, h.round}, key{counter, tag, h.round}, key{pair, tag, h.round})
@@ -56,8 +61,10 @@ func (h *history) record(client int, op operation, o outcome, value int64, calle
 		returned = math.MaxInt64
 	case op.kind == read:
 		h.seen[op.key] = value
+	case value == 0 && (op.kind == pop || op.kind == acquire): // it wrote nothing
 	default:
-		if h.writes[tag]++; h.lastWrite[tag] != 0 {
+		h.writes[tag]++
+		if h.lastWrite[tag] != 0 {
 			h.longestPause = max(h.longestPause, returned-h.lastWrite[tag])
 		}
 		h.lastWrite[tag] = max(h.lastWrite[tag], returned)
@@ -113,7 +120,7 @@ func model() porcupine.Model {
 			switch {
 			case op.kind == read:
 				return got.value == held, held
-			case op.kind == increment:
+			case op.kind == increment || op.kind == watchedIncrement:
 				return got.unknown || got.value == held+1, held + 1
 			case op.kind == write:
 				return true, op.value
@@ -139,13 +146,29 @@ func model() porcupine.Model {
 }
 
 // check returns the round's anomalies. Nothing may be recorded meanwhile.
-func (h *history) check(htmlDir string) []string {
-	anomalies, byKey := h.doubts, map[key][]porcupine.Operation{}
+func (h *history) check(htmlDir string) (anomalies []string) {
+	byKey := map[key][]porcupine.Operation{}
 	for _, op := range h.operations {
 		k := op.Input.(operation).key
 		byKey[k] = append(byKey[k], op)
 	}
+	for tag, excused := range h.excused {
+		if excused {
+			continue
+		}
+		k := key{queue, tag, h.round}
+		if err := checkQueue(byKey[k], h.leftInQueue[tag]); err != nil {
+			anomalies = append(anomalies, fmt.Sprint(k.name(), " ", err))
+		}
+		k.shape = lock
+		if err := checkLock(byKey[k]); err != nil {
+			anomalies = append(anomalies, fmt.Sprint(k.name(), " ", err))
+		}
+	}
 	for _, k := range h.keys() {
+		if h.excused[k.tag] {
+			continue
+		}
 		verdict, info := porcupine.CheckOperationsVerbose(model(), byKey[k], checkLimit)
 		if verdict == porcupine.Ok {
 			continue

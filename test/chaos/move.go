@@ -41,6 +41,14 @@ func (w *World) awaitTopology(ok func(*cluster.Topology) bool) {
 	}
 }
 
+// commit is TryPropose without the wait for the nodes, one of which may be cut off.
+func (w *World) commit(p cluster.Proposal) error {
+	ctx, cancel := context.WithTimeout(context.Background(), harness.Patience)
+	defer cancel()
+	_, err := w.Client.Commit(ctx, p)
+	return err
+}
+
 func (w *World) beginMove() (id cluster.MoveID, source, target *harness.Process) {
 	id, slot := cluster.NewID[cluster.MoveID](), slotOf(w.Rand.IntN(tagCount))
 	harness.Eventually(w.T, func() error {
@@ -51,16 +59,16 @@ func (w *World) beginMove() (id cluster.MoveID, source, target *harness.Process)
 				target = w.Master(p)
 			}
 		}
-		ctx, cancel := context.WithTimeout(context.Background(), harness.Patience)
-		defer cancel()
-		_, err := w.Client.Commit(ctx, cluster.BeginMove{ID: id, Slots: cluster.SlotsOf(slot), Source: w.Shard(source).ID, Target: w.Shard(target).ID})
-		return err
+		return w.commit(cluster.BeginMove{ID: id, Slots: cluster.SlotsOf(slot), Source: w.Shard(source).ID, Target: w.Shard(target).ID})
 	})
 	return id, source, target
 }
 
 // checkNoStrays demands that no node keeps keys of a slot that its shard does not own.
 func (w *World) checkNoStrays() {
+	if w.config.Groups {
+		return
+	}
 	for _, p := range w.Nodes {
 		c := w.Dial(p)
 		for tag := range tagCount {

@@ -21,8 +21,9 @@ func TestTheCheckerSeesAMissingSafeguard(t *testing.T) {
 	for _, c := range []struct {
 		safeguard, fault string
 		edits            []edit
+		liveness         bool // which kind of anomaly must show
 	}{
-		{"lease", "isolate idle master", []edit{{"node/sync_reign.go", "r.lease.Renew(n.clock)", "false"}}},
+		{"lease", "then force failover", []edit{{"node/sync_reign.go", "r.lease.Renew(n.clock)", "false"}}, false},
 		// A replica that has been fenced goes on acknowledging the old master.
 		{"fence", "cut master from sentinels", []edit{
 			{"node/role.go", "l.cancel()", ""},
@@ -30,12 +31,17 @@ func TestTheCheckerSeesAMissingSafeguard(t *testing.T) {
 				"node/follower.go", "f.link.step(f.applyBatch); err != nil",
 				"f.link.step(f.applyBatch); err == errUnlinked { f.offset, f.ackNow = 1<<40, true; return nil } else if err != nil",
 			},
-		}},
+		}, false},
+		{"ejection", "freeze replica for good", []edit{{"cluster/insync/replica.go", "lagLimit = 150 * time.Millisecond", "lagLimit = time.Hour"}}, true},
 	} {
 		t.Run(c.safeguard, func(t *testing.T) {
-			report := Run(t, Config{Seed: *seed, Faults: 10, Kinds: named(c.fault), Binary: buildWith(t, c.edits)})
-			if fmt.Println(report); len(report.Anomalies) == 0 {
-				t.Error("no anomaly was reported")
+			report := Run(t, Config{Seed: *seed, Faults: 5, Kinds: named(c.fault, Faults()), Binary: buildWith(t, c.edits), Timed: true})
+			fmt.Println(report)
+			if c.liveness && report.MissedBounds == 0 {
+				t.Error("no missed bound was reported")
+			}
+			if !c.liveness && report.safe() {
+				t.Error("no wrong reply or lost write was reported")
 			}
 		})
 	}

@@ -2,16 +2,18 @@ package chaos
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/redoubt-kv/redoubt/internal/resp"
-	"github.com/redoubt-kv/redoubt/test/harness"
 )
 
 // The tags {0} to {3} fall two in each half of the slots.
 const tagCount = 4
+
+// popTimeout, in seconds, is short because the end of a round waits for every operation.
+const popTimeout = "0.05"
 
 const swapScript = `if (redis.call('GET', KEYS[1]) or '0') ~= ARGV[1] then return 0 end redis.call('SET', KEYS[1], ARGV[2]) return 1`
 
@@ -22,6 +24,8 @@ const (
 	counter  shape = "counter"
 	pair     shape = "pair" // two counters that only MULTI changes, together
 	set      shape = "set"  // lasts for the whole run, and only grows
+	queue    shape = "queue"
+	lock     shape = "lock"
 )
 
 type key struct {
@@ -39,6 +43,11 @@ const (
 	swap      kind = "swap"
 	increment kind = "increment"
 	add       kind = "add"
+	push      kind = "push"
+	pop       kind = "pop"
+	acquire   kind = "acquire"
+
+	watchedIncrement kind = "increment under WATCH"
 )
 
 type operation struct {
@@ -47,20 +56,50 @@ type operation struct {
 	value, expected int64
 }
 
-func (c *client) choose(h *history, writes bool) operation {
+// role is the kind of work that a client does.
+type role uint8
+
+const (
+	writer role = iota
+	reader
+	consumer // blocks on a queue
+	watcher  // has its own connections, since a WATCH that is left over would abort another transaction
+)
+
+// roles lists the clients by ID. Some queues have two consumers.
+func roles() []role {
+	return slices.Concat(slices.Repeat([]role{writer}, writers), slices.Repeat([]role{reader}, readers),
+		slices.Repeat([]role{consumer}, tagCount+2), []role{watcher})
+}
+
+func (c *client) choose(h *history, r role) operation {
 	op := operation{key: key{[]shape{register, counter, pair}[c.rng.IntN(3)], c.rng.IntN(tagCount), h.round}, kind: read}
-	if !writes {
+	switch r {
+	case reader:
 		return op
+	case consumer:
+		return operation{key: key{queue, c.id % tagCount, h.round}, kind: pop}
+	case watcher:
+		return operation{key: key{counter, op.key.tag, h.round}, kind: watchedIncrement}
 	}
-	switch op.value = c.w.serial.Add(1); {
-	case c.rng.IntN(4) == 0:
-		op.kind, op.key.shape, op.key.round = add, set, 0
+	op.value = c.w.serial.Add(1)
+	switch draw := c.rng.IntN(10); {
+	case draw < 2:
+		op.kind = add
+		op.key = key{shape: set, tag: op.key.tag}
+	case draw == 2:
+		op.kind = push
+		op.key.shape = queue
+	case draw == 3:
+		op.kind = acquire
+		op.key.shape = lock
 	case op.key.shape != register:
 		op.kind = increment
 	case c.rng.IntN(2) == 0:
 		op.kind = write
 	default:
-		op.kind, op.expected = swap, h.lastSeen(op.key)
+		op.kind = swap
+		op.expected = h.lastSeen(op.key)
 	}
 	return op
 }
@@ -70,6 +109,12 @@ func (op operation) commands() [][]string {
 	switch {
 	case op.kind == add:
 		return [][]string{{"SADD", name, value}}
+	case op.kind == push:
+		return [][]string{{"RPUSH", name, value}}
+	case op.kind == pop:
+		return [][]string{{"BLPOP", name, popTimeout}}
+	case op.kind == acquire:
+		return [][]string{{"SET", name, value, "NX", "PX", fmt.Sprint(lockTTL.Milliseconds())}}
 	case op.kind == write:
 		return [][]string{{"SET", name, value}}
 	case op.kind == swap:
@@ -92,68 +137,48 @@ func number(reply resp.Reply) int64 {
 
 func (c *client) perform(h *history, op operation) outcome {
 	called := time.Since(c.w.began)
-	reply, result := c.send(op.key.tag, op.commands())
+	value, result := c.execute(h, op)
 	returned := time.Since(c.w.began)
-	if op.key.shape == pair && result == answered {
-		if len(reply.Items) != 2 || number(reply.Items[0]) != number(reply.Items[1]) {
-			h.doubt(fmt.Sprintf("half a transaction shows in %s: %v", op.key.name(), reply))
-			return result
-		}
-		reply = reply.Items[0]
-	}
 	if op.kind == add {
-		c.w.ledger.note(op, result)
+		c.w.ledger.note(op.key.tag, op.value, result)
 	}
-	h.record(c.id, op, result, number(reply), called, returned)
+	h.record(c.id, op, result, value, called, returned)
 	return result
 }
 
-// ledger is the outcome of every addition to a set.
-type ledger struct {
-	mu       sync.Mutex
-	outcomes [tagCount]map[int64]outcome
+// execute returns an operation's result as a number.
+func (c *client) execute(h *history, op operation) (int64, outcome) {
+	if op.kind == watchedIncrement {
+		return c.incrementUnderWatch(op.key)
+	}
+	reply, result := c.send(op.key.tag, op.commands())
+	switch {
+	case result != answered:
+		return 0, result
+	case op.key.shape == pair:
+		if len(reply.Items) != 2 || number(reply.Items[0]) != number(reply.Items[1]) {
+			h.doubt(fmt.Sprintf("half a transaction shows in %s: %v", op.key.name(), reply))
+			return 0, unknown
+		}
+		return number(reply.Items[0]), answered
+	case op.kind == pop && len(reply.Items) == 2:
+		return number(reply.Items[1]), answered
+	case op.kind == acquire && reply.Text == "OK":
+		return 1, answered
+	}
+	return number(reply), answered
 }
 
-func (l *ledger) note(op operation, result outcome) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.outcomes[op.key.tag] == nil {
-		l.outcomes[op.key.tag] = map[int64]outcome{}
+// incrementUnderWatch reads a counter and writes it back. If WATCH misses a change, two increments return one value.
+func (c *client) incrementUnderWatch(k key) (int64, outcome) {
+	reply, result := c.send(k.tag, [][]string{{"UNWATCH"}, {"WATCH", k.name()}, {"GET", k.name()}})
+	if result != answered {
+		return 0, refused
 	}
-	l.outcomes[op.key.tag][op.value] = result
-}
-
-// audit compares the sets with the ledger, once the clients have stopped.
-func (w *World) audit(report *Report) {
-	c := w.newClient(0, 0)
-	defer c.hangUp()
-	phantoms := 0
-	for tag, outcomes := range w.ledger.outcomes {
-		members := map[int64]bool{}
-		for cursor := "0"; ; {
-			var page resp.Reply
-			harness.Await(w.T, "a page of a set", func() bool {
-				var result outcome
-				page, result = c.send(tag, [][]string{{"SSCAN", key{shape: set, tag: tag}.name(), cursor, "COUNT", "5000"}})
-				return result == answered
-			})
-			for _, member := range page.Items[1].Items {
-				members[number(member)] = true
-			}
-			if cursor = page.Items[0].Text; cursor == "0" {
-				break
-			}
-		}
-		for value, result := range outcomes {
-			if result == answered && !members[value] {
-				report.LostWrites++
-			} else if result == refused && members[value] {
-				phantoms++
-			}
-		}
+	next := number(reply) + 1
+	reply, result = c.exchange(c.lastAddr, false, [][]string{{"MULTI"}, {"SET", k.name(), fmt.Sprint(next)}, {"EXEC"}})
+	if result == answered && len(reply.Items) == 0 {
+		return 0, refused
 	}
-	if report.LostWrites+phantoms > 0 {
-		report.Anomalies = append(report.Anomalies,
-			fmt.Sprintf("the sets lack %d acknowledged members, and have %d that were refused", report.LostWrites, phantoms))
-	}
+	return next, result
 }

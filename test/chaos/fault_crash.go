@@ -1,0 +1,57 @@
+package chaos
+
+import (
+	"syscall"
+
+	"github.com/redoubt-kv/redoubt/test/harness"
+)
+
+// unsyncedBytes is the most that a power cut takes from an AOF: less than the clients write in a second.
+const unsyncedBytes = 8 << 10
+
+// crashFaults take down every member of a shard at once.
+func crashFaults() []Fault {
+	return []Fault{
+		// Every acknowledged write has reached the system's cache, so an announcement excuses nothing.
+		onMaster("crash shard", func(w *World, m *harness.Process) {
+			members := w.stopShard(m, syscall.SIGKILL)
+			w.anyOf(members).Launch()
+			w.Linger(downAfter / 2)
+		}),
+		onMaster("cut shard's power", func(w *World, m *harness.Process) {
+			w.audit() // or an earlier loss would be excused with this one
+			shard, epoch := w.shardIndex(m), w.Shard(m).Epoch
+			for _, p := range w.stopShard(m, syscall.SIGKILL) {
+				w.rewrite(w.lastIncrement(p), func(data []byte) []byte { return data[:max(0, len(data)-w.Rand.IntN(unsyncedBytes))] })
+			}
+			w.repair()
+			if w.lossyEpochs[shard].Load() > uint64(epoch) {
+				w.excuseLosses(shard)
+			}
+			w.audit()
+			w.compareReplicas()
+		}),
+	}
+}
+
+// stopShard ends every member of a node's shard, and returns them.
+func (w *World) stopShard(p *harness.Process, signal syscall.Signal) []*harness.Process {
+	shard := w.shardIndex(p)
+	w.liveness.setBound(shard, noBound)
+	members := w.members(shard)
+	for _, member := range members {
+		member.Signal(signal)
+	}
+	for _, member := range members {
+		member.Wait()
+	}
+	return members
+}
+
+// anyEnding draws a crash or a clean shutdown.
+func (w *World) anyEnding() syscall.Signal {
+	if w.toss() {
+		return syscall.SIGKILL
+	}
+	return syscall.SIGTERM
+}

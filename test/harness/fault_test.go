@@ -69,6 +69,17 @@ func TestAThrottledProcessRunsOnlyInItsShare(t *testing.T) {
 	p.Dial().Must("PING")
 }
 
+func TestRejectedLinksMakeALiveMasterLookDead(t *testing.T) {
+	t.Parallel()
+	d := StartSentinels(t, Options{Partitionable: true, DownAfter: time.Hour})
+	nodes := d.StartGroup("g", 2)
+	d.Net.Reject(nodes[0], d.Others(nodes[0])...)
+	d.Master(nodes[0], nodes[0])
+	Dial(t, d.Announced(nodes[0])).Must("PING")
+	d.Net.Heal()
+	d.Settle()
+}
+
 func TestADelayedLinkDelaysCommits(t *testing.T) {
 	t.Parallel()
 	const oneWay = 20 * time.Millisecond

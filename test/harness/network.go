@@ -22,13 +22,18 @@ type Network struct {
 	healed sync.Cond
 	fronts map[*Process]int
 	cuts   map[[2]*Process]bool // from, to
+	resets map[[2]*Process]bool // client, server
 	delays map[[2]*Process]time.Duration
+	open   map[*relayed]bool
 	noUDP  bool
 	closed bool
 }
 
 func newNetwork(t testing.TB) *Network {
-	n := &Network{t: t, fronts: map[*Process]int{}, cuts: map[[2]*Process]bool{}, delays: map[[2]*Process]time.Duration{}}
+	n := &Network{
+		t: t, fronts: map[*Process]int{}, cuts: map[[2]*Process]bool{}, resets: map[[2]*Process]bool{},
+		delays: map[[2]*Process]time.Duration{}, open: map[*relayed]bool{},
+	}
 	n.healed.L = &n.mu
 	t.Cleanup(func() {
 		n.mu.Lock()
@@ -56,6 +61,23 @@ func (n *Network) Cut(p *Process, others ...*Process) {
 	}
 }
 
+// Reject closes every connection between p and each of others, and each new one, as a firewall that sends resets does. To
+// the others, p looks like a process that has ended.
+func (n *Network) Reject(p *Process, others ...*Process) {
+	n.mu.Lock()
+	for _, other := range others {
+		n.resets[[2]*Process{p, other}] = p != other
+		n.resets[[2]*Process{other, p}] = p != other
+	}
+	open := slices.Collect(maps.Keys(n.open))
+	n.mu.Unlock()
+	for _, r := range open {
+		if r.rejected() {
+			_ = r.near.Close() // which ends its relay
+		}
+	}
+}
+
 // Delay makes everything between p and each of others take oneWay longer, in both directions. Order and throughput are kept.
 func (n *Network) Delay(oneWay time.Duration, p *Process, others ...*Process) {
 	n.mu.Lock()
@@ -75,11 +97,12 @@ func (n *Network) BlockUDP() {
 	n.noUDP = true
 }
 
-// Heal ends every cut, delay and block, and delivers what was held back.
+// Heal ends every cut, rejection, delay and block, and delivers what was held back.
 func (n *Network) Heal() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	clear(n.cuts)
+	clear(n.resets)
 	clear(n.delays)
 	n.noUDP = false
 	n.healed.Broadcast()
@@ -158,6 +181,11 @@ type relayed struct {
 
 func (r *relayed) run() {
 	defer func() { _ = r.near.Close() }()
+	r.net.setOpen(r, true)
+	defer r.net.setOpen(r, false)
+	if r.rejected() {
+		return
+	}
 	r.awaitRoute(true)
 	far, err := net.Dial("tcp", r.server.Addr)
 	if err != nil {
@@ -168,6 +196,30 @@ func (r *relayed) run() {
 	both.Go(func() { r.pump(far, r.near, true) })
 	r.pump(r.near, far, false)
 	both.Wait()
+}
+
+func (n *Network) setOpen(r *relayed, open bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if open {
+		n.open[r] = true
+	} else {
+		delete(n.open, r)
+	}
+}
+
+func (r *relayed) rejected() bool {
+	n := r.net
+	n.mu.Lock()
+	none := len(n.resets) == 0
+	n.mu.Unlock()
+	if none {
+		return false
+	}
+	r.identify.Do(func() { r.client = n.owner(r.near) })
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.resets[[2]*Process{r.client, r.server}]
 }
 
 func (r *relayed) pump(to, from net.Conn, inbound bool) {

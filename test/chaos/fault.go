@@ -86,11 +86,13 @@ func (w *World) pause(p *harness.Process, until func()) {
 	until()
 }
 
-// isolateIdle stops the writers, and cuts a master off once their last writes have committed.
-func (w *World) isolateIdle(master *harness.Process) {
+// stopWriters leaves time for their last writes to commit, and for their locks to expire, which is a write too. outlast
+// starts them again.
+func (w *World) stopWriters() {
+	w.liveness.setBounds(noBound)
 	w.quiet.Store(true)
-	time.Sleep(10 * thinkTime)
-	w.Net.Cut(master, w.Others(master)...)
+	time.Sleep(lockTTL + lockTTL/2)
+	w.liveness.setBounds(generalBound)
 }
 
 // failOver asks for any replica to take over. That is refused if it has just left the in-sync set.
@@ -123,13 +125,19 @@ func outageFaults() []Fault {
 		onMaster("pause master", func(w *World, m *harness.Process) { w.pause(m, func() { w.outlast(m) }) }),
 		onMaster("isolate master", func(w *World, m *harness.Process) { w.Net.Cut(m, w.Others(m)...); w.outlast(m) }),
 		onMaster("isolate idle master", func(w *World, m *harness.Process) {
-			w.isolateIdle(m)
+			w.stopWriters()
+			w.Net.Cut(m, w.Others(m)...)
 			w.outlast(m)
 		}),
-		// It has no write waiting in its stream, and is replaced before it closes its clients, so only the lease keeps it
-		// from answering reads.
-		onMaster("isolate idle master, then force failover", func(w *World, m *harness.Process) {
-			w.isolateIdle(m)
+		// It looks dead, so it is replaced before it suspects anything. With no write waiting in its stream, only the lease
+		// keeps it from answering reads.
+		onMaster("reject idle master's links", func(w *World, m *harness.Process) {
+			w.stopWriters()
+			w.Net.Reject(m, w.Others(m)...)
+			w.outlast(m)
+		}),
+		onMaster("isolate master, then force failover", func(w *World, m *harness.Process) {
+			w.Net.Cut(m, w.Others(m)...)
 			if err := w.failOver(m, cluster.Force); err != nil {
 				w.T.Logf("the failover is left to the sentinels: %v", err)
 			}

@@ -23,7 +23,7 @@ func TestTheCheckerSeesAMissingSafeguard(t *testing.T) {
 		edits            []edit
 		liveness         bool // which kind of anomaly must show
 	}{
-		{"lease", "then force failover", []edit{{"node/sync_reign.go", "r.lease.Renew(n.clock)", "false"}}, false},
+		{"lease", "reject idle master", []edit{{"node/sync_reign.go", "r.lease.Renew(n.clock)", "false"}}, false},
 		// A replica that has been fenced goes on acknowledging the old master.
 		{"fence", "cut master from sentinels", []edit{
 			{"node/role.go", "l.cancel()", ""},
@@ -35,7 +35,11 @@ func TestTheCheckerSeesAMissingSafeguard(t *testing.T) {
 		{"ejection", "freeze replica for good", []edit{{"cluster/insync/replica.go", "lagLimit = 150 * time.Millisecond", "lagLimit = time.Hour"}}, true},
 	} {
 		t.Run(c.safeguard, func(t *testing.T) {
-			report := Run(t, Config{Seed: *seed, Faults: 5, Kinds: named(c.fault, Faults()), Binary: buildWith(t, c.edits), Timed: true})
+			tries := 10 // the run ends at the first wrong reply
+			if c.liveness {
+				tries = 2
+			}
+			report := Run(t, Config{Seed: *seed, Faults: tries, Kinds: named(c.fault, Faults()), Binary: buildWith(t, c.edits), Timed: true})
 			fmt.Println(report)
 			if c.liveness && report.MissedBounds == 0 {
 				t.Error("no missed bound was reported")

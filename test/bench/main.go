@@ -21,8 +21,8 @@ func groups() []group {
 		{"strings", benchStrings}, {"unpinned", benchUnpinned}, {"cluster", benchCluster}, {"types", benchTypes},
 		{"aof", benchAOF}, {"evicting", benchEvicting}, {"large", benchLarge}, {"connections", benchConnections},
 		{"scripts", benchScripts}, {"memory", benchMemory}, {"growth", benchGrowth}, {"expiry", benchExpiry},
-		{"bgsave", benchSnapshot}, {"sync", benchSync}, {"failover", benchFailover}, {"up", benchUp},
-		{"proxy", benchProxy}, {"reshard", benchReshard},
+		{"bgsave", benchSnapshot}, {"sync", benchSync}, {"failover", benchFailover}, {"recovery", benchRecovery},
+		{"far", benchFarReads}, {"up", benchUp}, {"proxy", benchProxy}, {"reshard", benchReshard},
 	}
 }
 

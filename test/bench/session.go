@@ -48,6 +48,11 @@ func (s *session) Skip(args ...any)                { s.Fatal(args...) }
 
 func (s *session) Skipf(format string, args ...any) { s.Fatalf(format, args...) }
 
+func (s *session) Errorf(format string, args ...any) {
+	s.Logf(format, args...)
+	s.failed = true
+}
+
 func (s *session) Fatalf(format string, args ...any) {
 	s.Logf(format, args...)
 	s.failed = true

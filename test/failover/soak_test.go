@@ -6,6 +6,7 @@ import (
 	"context"
 	"flag"
 	"os/exec"
+	"regexp"
 	"runtime"
 	"strconv"
 	"sync"
@@ -16,6 +17,9 @@ import (
 )
 
 var soak = flag.Duration("soak", 10*time.Minute, "how long the load lasts")
+
+// benchmarkError finds the errors that redis-benchmark goes on after, such as MOVED and CLUSTERDOWN. Others end it.
+var benchmarkError = regexp.MustCompile(`Error[^\r\n]*`)
 
 // The timeout is the one that `redoubt up` sets, well below the default of 15 s.
 func TestFullLoadCausesNoFailover(t *testing.T) {
@@ -33,14 +37,27 @@ func TestFullLoadCausesNoFailover(t *testing.T) {
 			if ctx.Err() == nil {
 				t.Errorf("the load ended early (%v): %s", err, output[max(0, len(output)-500):])
 			}
+			if failures := benchmarkError.FindAll(output, -1); len(failures) > 0 {
+				t.Errorf("%d client errors, the first being: %s", len(failures), failures[0])
+			}
 		})
 	}
 	load.Wait()
 	after := d.Client.Topology()
+	ejections := 0
 	for i := 0; i < len(nodes); i += 3 {
-		t.Logf("%s ran %s commands", nodes[i].Addr, nodes[i].Dial().Info("total_commands_processed"))
+		master := d.Master(nodes[i])
+		c := master.Dial()
+		t.Logf("%s ran %s commands", master.Addr, c.Info("total_commands_processed"))
+		count, err := strconv.Atoi(c.Info("in_sync_ejections"))
+		if err != nil {
+			t.Errorf("%s does not count its ejections: %v", master.Addr, err)
+		}
+		ejections += count
 	}
-	if t.Logf("%d changes of the topology in %v", after.Version-before.Version, *soak); after.Epoch != before.Epoch {
-		t.Errorf("%d failovers", after.Epoch-before.Epoch)
+	failovers := after.Epoch - before.Epoch
+	t.Logf("in %v: %d failovers, %d ejections, %d changes of the topology", *soak, failovers, ejections, after.Version-before.Version)
+	if failovers > 0 {
+		t.Error("the load caused a failover")
 	}
 }

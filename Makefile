@@ -52,7 +52,7 @@ RELEASED = 96d0f49
 upgrade: build
 	set -e; source=$$(mktemp -d); trap 'rm -rf "$$source"' EXIT; \
 		git archive $(RELEASED) | tar -x -C "$$source"; go -C "$$source" build -o $(CURDIR)/bin/redoubt-released .
-	REDOUBT_BINARY=$(CURDIR)/bin/redoubt-released go test ./test/failover -tags upgrade -count=1 -v -run Released -upgrade-to $(CURDIR)/redoubt
+	REDOUBT_BINARY=$(CURDIR)/bin/redoubt-released go test ./test/failover ./test/sentinel -tags upgrade -count=1 -v -run Released -upgrade-to $(CURDIR)/redoubt
 
 SEEDS ?= 100000
 simulate:

@@ -59,6 +59,8 @@ type ShardStatus struct {
 	SlotCount int          `json:"slot_count"`
 	Nodes     []NodeStatus `json:"nodes"`
 	Health    Health       `json:"health"`
+	// PossibleDataLoss says that its last promotion may have lost acknowledged writes.
+	PossibleDataLoss bool `json:"possible_data_loss"`
 }
 
 // NodeStatus describes a node. Its figures are 0 unless it is up.
@@ -124,7 +126,7 @@ func (a *Admin) Status(ctx context.Context) (*Status, error) {
 func (a *Admin) shardStatus(e *health.Evidence, problems health.Diagnosis, s *cluster.Shard, probes map[cluster.NodeID]*nodeProbe) ShardStatus {
 	status := ShardStatus{
 		Name: s.Name, Phase: string(s.Phase), Mode: string(s.Mode), Epoch: uint64(s.Epoch), Slots: s.Slots.String(), SlotCount: s.Slots.Count(),
-		Health: Health(problems.Of(s.Name).Level()),
+		Health: Health(problems.Of(s.Name).Level()), PossibleDataLoss: s.Lossy && (s.Mesh == "" || len(s.Slots) > 0),
 	}
 	for _, id := range append([]cluster.NodeID{s.Master}, s.Replicas()...) {
 		record, p := e.Topology.Nodes[id], probes[id]
@@ -148,13 +150,16 @@ func (a *Admin) shardStatus(e *health.Evidence, problems health.Diagnosis, s *cl
 
 // Print writes the status as a table.
 func (s *Status) Print(w io.Writer) {
-	var async, sentinels []string
+	var async, lossy, sentinels []string
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "SHARD\tMODE\tNODE\tID\tROLE\tSTATE\tKEYS\tMEMORY\tLAG\tSLOTS")
 	for _, shard := range slices.Concat(s.Shards, s.Groups) {
 		shard.printRows(table)
 		if shard.Mode != string(cluster.Sync) {
 			async = append(async, shard.Name)
+		}
+		if shard.PossibleDataLoss {
+			lossy = append(lossy, shard.Name)
 		}
 	}
 	table.Flush()
@@ -167,6 +172,9 @@ func (s *Status) Print(w io.Writer) {
 	fmt.Fprintln(w, "Sentinels:", strings.Join(sentinels, ", "))
 	if len(async) > 0 {
 		fmt.Fprintf(w, "Warning: a failover of %s can lose acknowledged writes, because replication-mode is async\n", strings.Join(async, ", "))
+	}
+	if len(lossy) > 0 {
+		fmt.Fprintf(w, "Warning: the last failover of %s may have lost acknowledged writes\n", strings.Join(lossy, ", "))
 	}
 	for _, problem := range s.Problems {
 		fmt.Fprintln(w, "Problem:", problem)

@@ -32,7 +32,7 @@ groups:
         annotations:
           summary: '{{ $labels.instance }} keeps dropping slow replicas from its in-sync set.'
       - alert: RedoubtLogLinesDropped
-        expr: increase(redoubt_log_lines_dropped_total[15m]) > 0
+        expr: increase(redoubt_log_lines_dropped_total[15m]) > 0 or increase(redoubt_proxy_log_lines_dropped_total[15m]) > 0
         labels: {severity: warning}
         annotations:
           summary: 'The log of {{ $labels.instance }} is blocked, and lines are being lost.'

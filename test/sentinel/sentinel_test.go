@@ -20,11 +20,12 @@ type watched struct {
 	*harness.Deployment
 	t     *testing.T
 	ports map[*harness.Process]int
+	cli   string // the binary that runs `cluster status`
 }
 
 func startSentinels(t *testing.T, o harness.Options) *watched {
 	t.Parallel()
-	d := &watched{harness.StartSentinels(t, o), t, map[*harness.Process]int{}}
+	d := &watched{harness.StartSentinels(t, o), t, map[*harness.Process]int{}, harness.Binary(t)}
 	for _, p := range d.Sentinels {
 		p.Kill()
 		p.Wipe()

@@ -1,68 +1,27 @@
+//go:build upgrade
+
 package sentinel
 
 import (
+	"flag"
 	"net/http"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
-	"sync"
 	"testing"
 
 	"github.com/redoubt-kv/redoubt/test/harness"
 )
 
-// release is the commit of the last release.
-const release = "96d0f49"
+// These tests start their processes from REDOUBT_BINARY, which `make upgrade` sets to the last release.
+var upgradeTo = flag.String("upgrade-to", "", "the binary that replaces it")
 
-var building sync.Mutex
-
-// releasedBinary builds the last release from the checkout's history, and keeps it in bin for later runs.
-func releasedBinary(t *testing.T) string {
-	building.Lock()
-	defer building.Unlock()
-	path := filepath.Join(harness.Root(), "bin", "redoubt-"+release)
-	if _, err := os.Stat(path); err == nil {
-		return path
-	}
-	source := t.TempDir()
-	archive := filepath.Join(source, "source.tar")
-	if exec.Command(harness.Need(t, "git"), "-C", harness.Root(), "archive", "-o", archive, release).Run() != nil {
-		t.Skip("needs the git history back to " + release)
-	}
-	for _, args := range [][]string{{"tar", "xf", archive}, {"go", "build", "-buildvcs=false", "-o", path, "."}} {
-		cmd := exec.Command(args[0], args[1:]...)
-		cmd.Dir = source
-		if output, err := cmd.CombinedOutput(); err != nil {
-			t.Fatalf("%v: %v\n%s", args, err, output)
-		}
-	}
-	return path
-}
-
-// startReleased starts a deployment whose sentinels are of the last release.
-func startReleased(t *testing.T) *watched {
-	released := releasedBinary(t)
+func TestReleasedSentinelsUpgradeOneAtATime(t *testing.T) {
 	d := startSentinels(t, harness.Options{})
-	for _, p := range d.Sentinels {
-		p.Kill()
-		p.Wipe()
-	}
-	for _, p := range d.Sentinels {
-		p.Command[0] = released
-		p.Launch()
-	}
-	return d
-}
-
-func TestSentinelsUpgradeOneAtATime(t *testing.T) {
-	d := startReleased(t)
 	nodes := d.StartGroup(group, 3, "--min-replicas-to-write", "1")
 	master := nodes[0]
 	for _, p := range d.Sentinels {
 		id := p.Dial().Must("SENTINEL", "MYID").String()
 		p.Stop()
-		p.Command[0] = harness.Binary(t)
+		p.Command[0] = *upgradeTo
 		p.Start().Dial().Expect("SENTINEL MYID", id)
 		d.Settle()
 		successor := d.failOver(master)
@@ -79,8 +38,8 @@ func TestSentinelsUpgradeOneAtATime(t *testing.T) {
 	}
 }
 
-func TestASnapshotOfTheLastReleaseOpens(t *testing.T) {
-	d := startReleased(t)
+func TestAReleasedSentinelsSnapshotOpens(t *testing.T) {
+	d := startSentinels(t, harness.Options{})
 	nodes := d.StartGroup(group, 2)
 	for _, p := range d.Sentinels[1:] {
 		p.Kill()
@@ -93,8 +52,18 @@ func TestASnapshotOfTheLastReleaseOpens(t *testing.T) {
 	p.Kill()
 	only(t, p.Dir, "*", "snapshots", "*", "state.bin")
 	p.Command = normal
-	p.Command[0] = harness.Binary(t)
+	p.Command[0] = *upgradeTo
 	p.Start()
 	d.Settle()
 	d.awaitNamed(p, d.Master(nodes[0]))
+}
+
+func TestStatusJudgesReleasedSentinels(t *testing.T) {
+	d := startSentinels(t, harness.Options{})
+	d.cli = *upgradeTo
+	d.StartCluster(1, 1)
+	d.awaitStatus(0, "in sync", " leader")
+	d.Sentinels[0].Kill()
+	d.Sentinels[1].Kill()
+	d.awaitStatus(2, "only 1 of 3 sentinels")
 }

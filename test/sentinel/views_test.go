@@ -22,7 +22,7 @@ import (
 func (d *watched) status(args ...string) (string, int) {
 	ctx, cancel := context.WithTimeout(d.t.Context(), harness.Patience)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, harness.Binary(d.t), append([]string{"cluster", "status", "--sentinels", d.SentinelList()}, args...)...)
+	cmd := exec.CommandContext(ctx, d.cli, append([]string{"cluster", "status", "--sentinels", d.SentinelList()}, args...)...)
 	output, _ := cmd.CombinedOutput() // the exit status says more
 	return string(output), cmd.ProcessState.ExitCode()
 }
@@ -199,11 +199,13 @@ func TestAnAsyncClusterIsNotCalledInSync(t *testing.T) {
 	}
 }
 
-func TestStatusJudgesSentinelsOfTheLastRelease(t *testing.T) {
-	d := startReleased(t)
-	d.StartCluster(1, 1)
-	d.awaitStatus(0, "in sync", " leader")
-	d.Sentinels[0].Kill()
-	d.Sentinels[1].Kill()
-	d.awaitStatus(2, "only 1 of 3 sentinels")
+func TestStatusMarksAPromotionThatMayHaveLostWrites(t *testing.T) {
+	d, nodes := startGroup(t, harness.Options{Sentinels: 1})
+	for _, p := range slices.Concat(d.Sentinels, nodes) {
+		p.Kill()
+	}
+	for _, p := range slices.Concat(d.Sentinels, nodes) {
+		p.Start()
+	}
+	d.awaitStatus(0, "the last failover of "+group+" may have lost acknowledged writes")
 }

@@ -29,6 +29,14 @@ const (
 	startLimit = time.Minute
 )
 
+// promiseFlags are the node directives behind what the README advertises. The manual and the files in deploy have them too.
+func promiseFlags() []string {
+	return []string{
+		"--replication-mode", "sync", "--min-replicas-to-write", "1", "--appendonly", "yes",
+		"--cluster-node-timeout", fmt.Sprint(downAfter.Milliseconds()), "--cluster-require-full-coverage", "no",
+	}
+}
+
 // Options say where the cluster runs. Nodes and sentinels take consecutive ports.
 type Options struct {
 	Executable   string
@@ -147,8 +155,7 @@ func (s *session) plan() error {
 	for i := range shards * (replicas + 1) {
 		s.nodeAddrs = append(s.nodeAddrs, claim(s.NodePort+i, "node-port"))
 		s.nodes = append(s.nodes, add("node", fmt.Sprint("node-", i+1), s.NodePort+i,
-			"--cluster-enabled", "yes", "--replication-mode", "sync", "--min-replicas-to-write", "1", "--appendonly", "yes", "--save", "",
-			"--cluster-node-timeout", fmt.Sprint(downAfter.Milliseconds()), "--cluster-require-full-coverage", "no"))
+			append(promiseFlags(), "--cluster-enabled", "yes", "--save", "")...))
 	}
 	if s.ProxyPort != 0 {
 		claim(s.ProxyPort, "proxy-port")

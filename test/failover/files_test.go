@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/redoubt-kv/redoubt/cluster"
 	"github.com/redoubt-kv/redoubt/test/harness"
 )
 
@@ -227,12 +226,17 @@ func TestAClaimIsWithdrawnBeforeTheSettingThatEndsIt(t *testing.T) {
 }
 
 func TestAReplicaOutsideTheSetWinsOverMembersThatCameBackEmpty(t *testing.T) {
-	d, nodes := startGroup(t, harness.Options{})
+	d, nodes := startGroup(t, harness.Options{DownAfter: 3 * time.Second})
 	fill(nodes[0], "k", 500)
 	survivor := nodes[2]
+	survivor.Dial().Await("DBSIZE", ":500")
 	survivor.Signal(syscall.SIGSTOP)
+	c := nodes[0].Dial()
+	harness.Await(t, "the survivor to leave the set", func() bool {
+		c.Do("SET", "k0", "again")
+		return !inSync(d, survivor)
+	})
 	shard := d.Shard(survivor)
-	d.Propose(cluster.LeaveInSync{Shard: shard.ID, Epoch: shard.Epoch, Node: d.ID(survivor)})
 	signalAll(d.Sentinels, syscall.SIGSTOP)
 	for _, p := range nodes[:2] {
 		p.Kill()

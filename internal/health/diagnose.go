@@ -172,7 +172,9 @@ func (x *examination) acknowledgements(s *cluster.Shard) {
 		}
 		if works {
 			working++
-		} else if s.Mode == cluster.Sync && inSet && !x.hasMajority {
+		}
+		// With a majority, a member that has lost its link is soon linked again or ejected.
+		if s.Mode == cluster.Sync && inSet && !x.hasMajority && (!works || !n.Linked) {
 			x.add(ofShard(Failing, s, TooFewReplicas), "%s takes no writes: they wait for %s, which only a majority of the sentinels can drop", s.Name, x.addr(id))
 		}
 	}

@@ -58,6 +58,13 @@ func TestEachFaultIsNamed(t *testing.T) {
 		"too high a quorum": {func(_ *Evidence, s *cluster.Shard) { s.Quorum = 4 }, []string{"degraded: shard s: quorum-unmet"}},
 		"unowned slots":     {func(_ *Evidence, s *cluster.Shard) { s.Slots[0].First = 1 }, []string{"failing: cluster: unowned-slots"}},
 		"no leader":         {func(e *Evidence, _ *cluster.Shard) { e.Leader = "" }, []string{"degraded: sentinels: no-majority"}},
+		"no leader, and a replica that has lost its link": {
+			func(e *Evidence, _ *cluster.Shard) {
+				e.Leader = ""
+				e.Nodes["c"] = Node{Fit: true}
+			},
+			[]string{"failing: shard s: too-few-replicas", "degraded: sentinels: no-majority"},
+		},
 		"one sentinel dead and one aside": {
 			func(e *Evidence, _ *cluster.Shard) {
 				e.Sentinels[1].Down = true

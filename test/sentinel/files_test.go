@@ -84,3 +84,14 @@ func TestADamagedSnapshotIsNamed(t *testing.T) {
 	expectRefusal(t, p, only(t, p.Dir, "*", "snapshots", "*", "meta.json"), halve)
 	p.Start().AwaitSentinel("")
 }
+
+func TestARaftFileThatIsCutWhileInUseStopsTheSentinel(t *testing.T) {
+	t.Parallel()
+	p := harness.StartSentinels(t, harness.Options{Sentinels: 1}).Sentinels[0]
+	p.AwaitSentinel("")
+	path := only(t, p.Dir, "*", "raft.db")
+	check(t, os.Truncate(path, 0))
+	if status := p.Wait(); status != 1 || !strings.Contains(p.Log(), path+" is damaged") {
+		t.Errorf("exit status %d", status)
+	}
+}

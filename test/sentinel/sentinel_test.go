@@ -2,6 +2,7 @@
 package sentinel
 
 import (
+	"flag"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,6 +15,12 @@ import (
 )
 
 const group = "cache"
+
+// These tests mostly wait, so more of them than there are processors run at once. A flag overrides that.
+func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", "6") // package testing has defined it
+	m.Run()
+}
 
 // watched is a deployment whose sentinels have metrics ports.
 type watched struct {

@@ -30,6 +30,7 @@ func TestAFailoverNeedsNoUDP(t *testing.T) {
 }
 
 func TestASentinelWithABadDiskStandsAside(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		pick  func(*watched) *harness.Process
 		fault func(*harness.Disk)
@@ -161,4 +162,25 @@ func TestAClockThatIsAheadIsMeasuredAndNamed(t *testing.T) {
 		seconds, _ := strconv.ParseFloat(value, 64)
 		return 59.9 < seconds && seconds < 60.1
 	})
+}
+
+func TestASlowSentinelCarriesOnIfTheOthersHaveNoMajority(t *testing.T) {
+	d, nodes := startGroup(t, harness.Options{Sentinels: 1, FaultyDisks: true})
+	p := d.Sentinels[0]
+	p.Disk.Slow(300 * time.Millisecond) // a write to the log takes five operations or more
+	awaitWarning(t, p, "so it carries on")
+	d.awaitReadyz(p, http.StatusOK, "disk-slow")
+	d.awaitNamed(p, nodes[0])
+}
+
+func TestASentinelWhoseDiskIsFullStopsCleanly(t *testing.T) {
+	d, nodes := startGroup(t, harness.Options{FaultyDisks: true})
+	p := d.awaitLeader()
+	p.Disk.Fill()
+	master := d.failOver(nodes[0])
+	if status := p.Stop(); status != 0 {
+		t.Fatalf("exit status %d", status)
+	}
+	p.Disk.Heal()
+	d.awaitNamed(p.Start(), master)
 }

@@ -13,6 +13,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -42,6 +43,8 @@ type Store struct {
 	bolt *raftboltdb.BoltStore
 	ctx  context.Context
 	halt func(error)
+
+	panicked atomic.Bool // bolt has, and may hold its locks for ever
 
 	writing sync.Mutex // held across a write and its retries
 
@@ -120,7 +123,12 @@ func inUse(dir string) error {
 func (s *Store) Path() string { return s.path }
 
 // Close waits for a write that is in progress.
-func (s *Store) Close() error { return s.bolt.Close() }
+func (s *Store) Close() error {
+	if s.panicked.Load() {
+		return nil
+	}
+	return s.bolt.Close()
+}
 
 // Sickness says what the latest write shows of the disk. It never blocks.
 func (s *Store) Sickness() cluster.Sickness {
@@ -146,6 +154,7 @@ func (s *Store) access(operation func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
+			s.panicked.Store(true)
 			err = damaged(filepath.Dir(s.path), s.path, fmt.Errorf("it has changed while in use: %v", cause))
 			s.halt(err)
 		}

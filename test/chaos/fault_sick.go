@@ -82,13 +82,17 @@ func DiskFaults() []Fault {
 	}
 	// A sentinel's disk matters only when there is something to decide.
 	onSentinelDisk := func(name string, spoil func(*World, *harness.Disk)) Fault {
-		return onMaster(name+", then kill master", func(w *World, m *harness.Process) {
+		return onMaster(name+", then lose master", func(w *World, m *harness.Process) {
 			p := w.anyOf(w.Sentinels)
 			if w.toss() {
 				p = w.RaftLeader()
 			}
 			spoil(w, p.Disk)
-			m.Kill()
+			if w.toss() {
+				m.Kill()
+			} else {
+				w.Net.Cut(m, w.Others(m)...)
+			}
 			w.outlast(m)
 		})
 	}
@@ -115,7 +119,7 @@ func DiskFaults() []Fault {
 		onReplicaDisk("slow replica's disk", slowBy(downAfter)),
 		onSentinelDisk("fill sentinel's disk", fill),
 		onSentinelDisk("hang sentinel's disk", hang),
-		onSentinelDisk("slow sentinel's disk", slowBy(50*time.Millisecond)), // a raft entry takes several operations
+		onSentinelDisk("slow sentinel's disk", slowBy(downAfter/2)), // a raft entry takes several operations
 	}
 }
 

@@ -2,6 +2,7 @@ package chaos
 
 import (
 	"syscall"
+	"time"
 
 	"github.com/redoubt-kv/redoubt/test/harness"
 )
@@ -47,6 +48,32 @@ func (w *World) stopShard(p *harness.Process, signal syscall.Signal) []*harness.
 	}
 	return members
 }
+
+// stopShardUnseen is stopShard while the sentinels are down. They neither shrink the in-sync set as its members go, nor
+// remember how far it got, so the files are all that they have to judge by.
+func (w *World) stopShardUnseen(p *harness.Process, signal syscall.Signal) []*harness.Process {
+	w.liveness.setBounds(noBound)
+	for _, sentinel := range w.Sentinels {
+		sentinel.Kill()
+	}
+	members := w.stopShard(p, signal)
+	for _, sentinel := range w.Sentinels {
+		sentinel.Launch()
+	}
+	w.RaftLeader()
+	return members
+}
+
+// stopShardAnyhow draws how a shard ends, and whether the sentinels see it.
+func (w *World) stopShardAnyhow(p *harness.Process) []*harness.Process {
+	if w.Rand.IntN(3) == 0 {
+		return w.stopShard(p, w.anyEnding())
+	}
+	return w.stopShardUnseen(p, w.anyEnding())
+}
+
+// awaitAbsence leaves the sentinels time to find a shard's other members down, and to promote the first one back.
+func awaitAbsence() { time.Sleep(downAfter + downAfter/4) }
 
 // anyEnding draws a crash or a clean shutdown.
 func (w *World) anyEnding() syscall.Signal {

@@ -49,9 +49,9 @@ func fileFaults() []Fault {
 		onAOF("damage AOF: truncate", truncate),
 		onAOF("damage AOF: flip a bit", flipBit),
 		onMaster("damage AOF of the first node back", func(w *World, m *harness.Process) {
-			p := w.anyOf(w.stopShard(m, w.anyEnding()))
+			p := w.anyOf(w.stopShardAnyhow(m))
 			w.startDamaged(p, w.lastIncrement(p), w.anyDamage())
-			w.Linger(downAfter)
+			awaitAbsence()
 			w.repair()
 			w.compareReplicas()
 		}),

@@ -27,12 +27,13 @@ func settingFaults() []Fault {
 		}),
 		onMaster("change settings, then restart shard", func(w *World, m *harness.Process) {
 			w.configure(m, setting{"appendfsync", "always"})
+			w.configure(m, setting{"save", "3600 1"}) // a clean shutdown then leaves a whole RDB file, which the next run does not load
 			w.AwaitWrites()
 			w.configure(m, aofOff)
 			w.AwaitWrites()
-			w.stopShard(m, w.anyEnding())
+			w.stopShardAnyhow(m)
 			m.Launch() // first, with an AOF that was once complete
-			w.Linger(downAfter / 2)
+			awaitAbsence()
 			w.repair()
 			w.audit()
 		}),

@@ -151,7 +151,11 @@ func (p Forget) apply(d *draft) error {
 }
 
 // Reset makes a node a cluster of one without slots. It keeps its ID.
-type Reset struct{ Node NodeID }
+type Reset struct {
+	Node NodeID
+	// OwnerEpoch, if set, is the epoch in which the node was found to hold no keys. Vet checks it.
+	OwnerEpoch Epoch `json:",omitempty"`
+}
 
 func (p Reset) apply(d *draft) error {
 	s, err := d.clustered(p.Node)

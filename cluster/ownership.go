@@ -34,6 +34,8 @@ func (p AddSlots) apply(d *draft) error {
 type DelSlots struct {
 	Node  NodeID
 	Slots Slots
+	// OwnerEpoch, if set, is the epoch of the one owner that it may take them from. Vet checks it.
+	OwnerEpoch Epoch `json:",omitempty"`
 }
 
 func (p DelSlots) apply(d *draft) error {

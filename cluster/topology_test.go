@@ -76,7 +76,7 @@ func TestUnmetNodesMergeTheirSlotsUnlessTheyOverlap(t *testing.T) {
 func TestForgetNeverStrandsSlotsAndMayBeRepeated(t *testing.T) {
 	s := twoShards(t)
 	s.refused(Forget{id(1), id(2)}, "owns 100 slots")
-	s.do(Forget{id(1), id(4)}, Forget{id(2), id(4)}, Replicate{id(3), id(4)}, Reset{id(4)})
+	s.do(Forget{id(1), id(4)}, Forget{id(2), id(4)}, Replicate{id(3), id(4)}, Reset{Node: id(4)})
 	if s.View(s.ShardOf(id(4)).Mesh).KnownNodes != 1 || len(s.ShardOf(id(2)).InSync) != 1 || s.ShardOf(id(3)) != s.ShardOf(id(1)) {
 		t.Errorf("%+v", s.ShardOf(id(2)))
 	}

@@ -1,8 +1,9 @@
 package cluster
 
-// Vet returns the Refusal of a proposal that Apply would take, but that would put slots of a cluster in sync mode on a shard
-// in async mode, where a failover loses acknowledged writes. The raft leader asks before it logs a proposal. These rules
-// cannot be part of Apply, which must replay the entries of earlier releases as they did.
+// Vet returns the Refusal of a proposal that Apply would take, but that could lose acknowledged writes: it puts slots of a
+// cluster in sync mode on a shard in async mode, or takes slots from a later owner than the one who agreed. The raft leader
+// asks before it logs a proposal. These rules cannot be part of Apply, which must replay the entries of earlier releases as
+// they did.
 //
 // A cluster can still be converted shard by shard, and slots can always leave a shard in async mode.
 func (t *Topology) Vet(p Proposal) error {
@@ -17,6 +18,29 @@ func (t *Topology) Vet(p Proposal) error {
 		}
 	case Meet:
 		return t.vetMeet(t.ShardOf(p.Node), t.ShardOf(p.Other))
+	case DelSlots:
+		return t.vetDelSlots(p)
+	case Reset:
+		if s := t.ShardOf(p.Node); s != nil && p.OwnerEpoch != 0 && s.Epoch != p.OwnerEpoch {
+			return ErrStale
+		}
+	}
+	return nil
+}
+
+func (t *Topology) vetDelSlots(p DelSlots) error {
+	from := t.ShardOf(p.Node)
+	if from == nil || p.OwnerEpoch == 0 {
+		return nil
+	}
+	slots, err := p.Slots.checked()
+	if err != nil {
+		return err
+	}
+	for _, owner := range t.Shards {
+		if owner.Mesh == from.Mesh && owner.Epoch != p.OwnerEpoch && len(owner.Slots.Intersect(slots)) > 0 {
+			return ErrStale
+		}
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"errors"
 	"strings"
 	"testing"
 )
@@ -48,4 +49,20 @@ func TestAMixedClusterCanOnlyGetSafer(t *testing.T) {
 		SetSlot{Node: id(5), Slot: 200, Action: SlotNode, Other: id(5)},
 		SetSlot{Node: id(5), Slot: 1, Action: SlotNode, Other: id(5)})
 	s.expectVetted(false, s.moveOf(0, 1, 5))
+}
+
+func TestSlotsAreTakenOnlyFromTheOwnerThatAgreed(t *testing.T) {
+	s := twoShards(t)
+	epoch := s.ShardOf(id(1)).Epoch
+	del := DelSlots{Node: id(1), Slots: SlotsOf(0), OwnerEpoch: epoch}
+	reset := Reset{Node: id(1), OwnerEpoch: epoch}
+	s.expectVetted(true, del, reset)
+	s.do(del)
+	s.expectVetted(true, del)
+	s.do(AddSlots{id(2), SlotsOf(0)}, Fence{s.ShardOf(id(1)).ID, epoch})
+	for _, late := range []Proposal{del, reset} {
+		if err := s.Vet(late); !errors.Is(err, ErrStale) {
+			t.Errorf("%#v: got %v", late, err)
+		}
+	}
 }

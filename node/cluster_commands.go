@@ -194,15 +194,16 @@ func changeSlots(n *Node, c *client, args [][]byte) {
 }
 
 func flushSlots(n *Node, c *client, _ [][]byte) {
-	if n.store.Len() > 0 {
-		c.out.Error("ERR DB must be empty to perform CLUSTER FLUSHSLOTS.")
-		return
+	const hasKeys = "DB must be empty to perform CLUSTER FLUSHSLOTS."
+	switch {
+	case n.store.Len() > 0:
+		c.out.Error("ERR " + hasKeys)
+	case !n.repl.isMaster() || len(n.cluster.shard.Slots) == 0:
+		c.out.OK()
+	default:
+		p := cluster.DelSlots{Node: n.id, Slots: n.cluster.shard.Slots}
+		c.later(func(ctx context.Context, reply *resp.Writer) { writeOutcome(reply, n.releaseIfEmpty(ctx, p, hasKeys)) })
 	}
-	var own cluster.Slots
-	if n.repl.isMaster() {
-		own = n.cluster.shard.Slots
-	}
-	c.later(func(ctx context.Context, reply *resp.Writer) { writeOutcome(reply, n.unassignSlots(ctx, own)) })
 }
 
 func setSlot(n *Node, c *client, args [][]byte) {

@@ -64,16 +64,17 @@ func replicate(n *Node, c *client, args [][]byte) {
 }
 
 func resetCluster(n *Node, c *client, args [][]byte) {
+	const hasKeys = "CLUSTER RESET can't be called with master nodes containing keys"
 	switch {
 	case len(args) > 3 || len(args) == 3 && !command.Is(args[2], "soft") && !command.Is(args[2], "hard"):
 		c.out.Error(errSyntax)
 	case len(args) == 3 && command.Is(args[2], "hard"):
 		c.out.Error("ERR CLUSTER RESET HARD is not supported: for a new ID, run RESET SOFT, stop the node and remove its cluster-config-file")
 	case n.cluster.shard.Master == n.id && n.store.Len() > 0:
-		c.out.Error("ERR CLUSTER RESET can't be called with master nodes containing keys")
+		c.out.Error("ERR " + hasKeys)
 	case n.cluster.shard.Master == n.id && len(n.cluster.shard.Slots) > 0:
 		c.later(func(ctx context.Context, reply *resp.Writer) {
-			writeOutcome(reply, n.releaseAsOwner(ctx, cluster.Reset{Node: n.id}))
+			writeOutcome(reply, n.releaseIfEmpty(ctx, cluster.Reset{Node: n.id}, hasKeys))
 		})
 	default:
 		n.proposeFor(c, cluster.Reset{Node: n.id})

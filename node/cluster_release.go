@@ -58,7 +58,7 @@ func (n *Node) unassignSlots(ctx context.Context, slots cluster.Slots) error {
 	shards, t, cfg := n.cluster.view.Shards, n.topology, n.config
 	n.unlock()
 	for _, owner := range shards {
-		p := cluster.DelSlots{Node: n.id, Slots: slots.Intersect(owner.Slots)}
+		p := cluster.DelSlots{Node: n.id, Slots: slots.Intersect(owner.Slots), OwnerEpoch: owner.Epoch}
 		var err error
 		switch {
 		case len(p.Slots) == 0:
@@ -116,6 +116,22 @@ func (n *Node) answerRelease(c *client, data []byte) {
 
 // releaseAsOwner makes a proposal that takes slots from this node. It takes the lock.
 func (n *Node) releaseAsOwner(ctx context.Context, p cluster.Proposal) error {
+	return n.releaseUnless(ctx, p, func() error { return nil })
+}
+
+// releaseIfEmpty is releaseAsOwner for a command that needs a node without keys. A write can come between the command's own
+// check and the moment from which the slots are held.
+func (n *Node) releaseIfEmpty(ctx context.Context, p cluster.Proposal, refusal string) error {
+	return n.releaseUnless(ctx, p, func() error {
+		if n.store.Len() > 0 {
+			return errors.New(refusal)
+		}
+		return nil
+	})
+}
+
+// releaseUnless calls objection under the lock, as the slots' commands begin to be held.
+func (n *Node) releaseUnless(ctx context.Context, p cluster.Proposal, objection func() error) error {
 	if n.agent == nil {
 		_, err := n.propose(ctx, p)
 		return err
@@ -129,6 +145,9 @@ func (n *Node) releaseAsOwner(ctx context.Context, p cluster.Proposal) error {
 	}
 	n.lock()
 	p, slots, err := n.checkRelease(p)
+	if err == nil {
+		err = objection()
+	}
 	if err != nil {
 		n.unlock()
 		return err
@@ -170,9 +189,11 @@ func (n *Node) checkRelease(p cluster.Proposal) (_ cluster.Proposal, slots clust
 	}
 	switch change := p.(type) {
 	case cluster.Reset:
-		slots = shard.Slots
+		change.OwnerEpoch = shard.Epoch
+		p, slots = change, shard.Slots
 	case cluster.DelSlots:
-		slots = change.Slots.Union(nil)
+		change.OwnerEpoch = shard.Epoch
+		p, slots = change, change.Slots.Union(nil)
 	case cluster.SetSlot:
 		if !n.serving() {
 			return nil, nil, errors.New("the owner is failing over; try again")

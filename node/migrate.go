@@ -173,23 +173,39 @@ func (m *migration) send(ctx context.Context, cfg *Config) (stored [][]byte, err
 		}
 	}
 	if m.awaitsDurable && len(stored) > 0 {
-		if err := askDurable(conn); err != nil {
+		if err := askDurable(conn, stored); err != nil {
 			return nil, err
 		}
 	}
 	return stored, err
 }
 
-// askDurable returns the error reply's text if the target says that its keys are not durable, or does not answer. One that
+// askDurable returns the error reply's text if the target says that the keys are not durable, or does not answer. One that
 // does not know the request, as Redis does not, is taken at its OK.
-func askDurable(conn *resp.Conn) error {
+func askDurable(conn *resp.Conn, stored [][]byte) error {
 	_, err := conn.Do("REDOUBT", "DURABLE")
 	refusal, answered := errors.AsType[resp.ServerError](err)
 	switch {
 	case answered && refusal.Code() == notDurableCode:
+		if err := deleteOnTarget(conn, stored); err != nil {
+			return fmt.Errorf("ERR Target instance replied with error: %w. It keeps a copy of the keys (%w), so try again with REPLACE", refusal, err)
+		}
 		return fmt.Errorf("ERR Target instance replied with error: %w", refusal)
 	case err != nil && !answered:
 		return errors.New("IOERR error or timeout waiting for the target's disk and replicas")
+	}
+	return nil
+}
+
+// deleteOnTarget takes back copies of keys that stay here. Once such a key was deleted here, ASK would lead to its old value.
+func deleteOnTarget(conn *resp.Conn, keys [][]byte) error {
+	for _, key := range keys {
+		if _, err := conn.Do("ASKING"); err != nil {
+			return err
+		}
+		if _, err := conn.Do("DEL", string(key)); err != nil {
+			return err
+		}
 	}
 	return nil
 }

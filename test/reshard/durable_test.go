@@ -95,3 +95,18 @@ func TestAnAsyncShardGetsNoSlotsOfASyncCluster(t *testing.T) {
 	}
 	owner.Dial().Expect("SET {b}k v", "+OK")
 }
+
+func TestARefusedMigrateLeavesNoCopyForAskToFind(t *testing.T) {
+	t.Parallel()
+	d := harness.StartSentinels(t, harness.Options{Sentinels: 1})
+	nodes := d.StartCluster(2, 1)
+	source, target := nodes[0].Dial(), nodes[2].Dial()
+	source.Must("SET", "b", "old")
+	nodes[3].Kill()
+	target.Must("CLUSTER", "SETSLOT", "3300", "IMPORTING", string(d.ID(nodes[0])))
+	source.Must("CLUSTER", "SETSLOT", "3300", "MIGRATING", string(d.ID(nodes[2])))
+	source.Expect(fmt.Sprint("MIGRATE 127.0.0.1 ", nodes[2].Port, " b 0 30000"), "-ERR Target instance replied with error: NOTDURABLE ...")
+	source.Expect("DEL b", ":1")
+	target.Must("ASKING")
+	target.Expect("GET b", "nil")
+}

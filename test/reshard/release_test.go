@@ -1,6 +1,7 @@
 package reshard
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -50,4 +51,24 @@ func TestSlotsCanBeTakenFromAShardThatIsGone(t *testing.T) {
 	c.Await("CLUSTER DELSLOTS 3300", "+OK")
 	c.Expect("CLUSTER ADDSLOTS 3300", "+OK")
 	c.Expect("SET {b}k v", "+OK")
+}
+
+func TestAWriteDuringResetOrFlushSlotsIsNeverGivenUp(t *testing.T) {
+	for _, verb := range []string{"RESET", "FLUSHSLOTS"} {
+		t.Run(verb, func(t *testing.T) {
+			t.Parallel()
+			d := harness.StartSentinels(t, harness.Options{Sentinels: 1, Partitionable: true})
+			nodes := d.StartCluster(2, 0)
+			operator, writer := nodes[0].Dial(), nodes[0].Dial()
+			d.Net.Delay(100*time.Millisecond, nodes[0], d.Sentinels...)
+			operator.Send("CLUSTER", verb)
+			harness.Await(t, "the command to begin", func() bool {
+				return strings.Contains(writer.Do("CLIENT", "LIST").Text, "cmd=cluster|"+strings.ToLower(verb))
+			})
+			written := writer.Do("SET", "{b}k", "v").Text == "OK"
+			if released := operator.Receive().Text == "OK"; released == written {
+				t.Errorf("written: %v, released: %v", written, released)
+			}
+		})
+	}
 }

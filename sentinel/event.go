@@ -212,8 +212,9 @@ func (s *Sentinel) announceTrouble(t *cluster.Topology, now failover.Time) {
 		if !down && shard.HasMaster() {
 			continue
 		}
-		if stuck[id] = s.stuck[id]; stuck[id] == nil {
-			stuck[id] = &impasse{since: now}
+		stuck[id] = s.stuck[id]
+		if stuck[id] == nil || stuck[id].epoch != shard.Epoch {
+			stuck[id] = &impasse{since: now, epoch: shard.Epoch}
 		}
 		if why := s.obstacle(t, shard); now-stuck[id].since > impasseLimit && why != stuck[id].told && why != "" {
 			stuck[id].told = why

@@ -42,6 +42,7 @@ type watching struct {
 
 // impasse is a shard that is without a working master, and what has been said about it.
 type impasse struct {
+	epoch cluster.Epoch // a fence begins the wait anew
 	since failover.Time
 	told  string
 }

@@ -28,8 +28,9 @@ const (
 	snapshotsDir = "snapshots"
 	recordKey    = "redoubt"
 
-	// slowWrite is longer than raft's election timeout, so a member that needs it for a write is of no use as a leader.
-	slowWrite = time.Second
+	// A failover takes four of the leader's writes in turn, or else one and then an election. Either must fit in the 2 s that
+	// the liveness bound allows after down-after.
+	slowWrite = 400 * time.Millisecond
 	hungWrite = 5 * time.Second
 	// retryPeriod spaces the attempts at a write that raft is waiting for.
 	retryPeriod = 100 * time.Millisecond

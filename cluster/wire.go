@@ -41,6 +41,7 @@ type Status struct {
 	Followers  []Addr        `json:",omitempty"` // the replicas attached to it that have not registered
 
 	Sickness Sickness `json:",omitzero"`
+	Busy     bool     `json:",omitempty"` // one command is holding up its executor, so the rest is not fresh
 	Volatile bool     `json:",omitempty"` // it keeps no files, so its data ends with its process
 	// Committed is, on a master in sync mode, the end of a recent write that has committed.
 	Committed Position `json:",omitzero"`

@@ -60,6 +60,7 @@ type agent struct {
 
 type report struct {
 	status cluster.Status
+	madeAt time.Duration // the executor's clock
 	period time.Duration
 	vitals vitals
 }
@@ -271,6 +272,7 @@ func (n *Node) currentReport() (cluster.Status, time.Duration) {
 	r := n.agent.published.Load()
 	status := r.status
 	status.Sickness = n.sickness()
+	status.Busy = time.Since(n.started)-r.madeAt >= minStall
 	status.WallClock = time.Now().UnixMilli()
 	return status, r.period
 }
@@ -351,7 +353,7 @@ const neverLinked = 1000 * time.Hour
 func (n *Node) status() *report {
 	a := n.agent
 	n.flushStream()
-	r := &report{period: cluster.ReportPeriod(n.downAfter()), vitals: n.vitals(), status: cluster.Status{
+	r := &report{madeAt: n.clock, period: cluster.ReportPeriod(n.downAfter()), vitals: n.vitals(), status: cluster.Status{
 		Member: a.self, Version: n.topology.Version, Epoch: a.role.Epoch, WholeSince: a.wholeSince, RunID: n.runID,
 		Priority: n.priority(), Loading: a.wholeSince == 0 || n.repl.dropped.active, Stopping: a.leaving, Unlisted: !n.config.ReplicaAnnounced,
 		Position: n.position(), LastMaster: a.lastMaster, Volatile: !n.config.AppendOnly && len(n.config.Save) == 0,

@@ -37,7 +37,7 @@ func (v situation) unresponsive(id cluster.NodeID) bool {
 func (v situation) fitReplicas() []cluster.NodeID {
 	return slices.DeleteFunc(v.s.Replicas(), func(id cluster.NodeID) bool {
 		sight := v.Sight(id)
-		return !v.Fit(v.t, v.s, id) || sight.HungUp || v.now-sight.HeardAt > 2*cluster.ReportPeriod(v.s.DownAfter)
+		return !v.Fit(v.t, v.s, id) || sight.HungUp || sight.Busy || v.now-sight.HeardAt > 2*cluster.ReportPeriod(v.s.DownAfter)
 	})
 }
 
@@ -76,7 +76,9 @@ func (p *Planner) Review(t *cluster.Topology, change cluster.SetInSync, now Time
 	}
 	v := situation{Detector: p.detector, t: t, s: s, now: now}
 	for _, id := range v.fitReplicas() {
-		if member := t.Nodes[id].Member(); s.IsInSync(member) && !slices.Contains(change.Members, member) {
+		member := t.Nodes[id].Member()
+		reportsHealth := v.Sight(id).WallClock != 0 // an earlier release looks well whatever ails it
+		if reportsHealth && s.IsInSync(member) && !slices.Contains(change.Members, member) {
 			p.detector.sight(s.Master, now).gaveWayIn = s.MasterEpoch
 			return v.fence()
 		}

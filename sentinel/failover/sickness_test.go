@@ -25,7 +25,7 @@ func newSyncShard(t *testing.T) *syncShard {
 	s.planner = NewPlanner(s.detector)
 	for i := range 3 {
 		s.statuses = append(s.statuses, cluster.Status{
-			Member: cluster.Member{ID: cluster.NodeID(fmt.Sprintf("%040d", i)), Incarnation: 1}, WholeSince: 1, Priority: 100,
+			Member: cluster.Member{ID: cluster.NodeID(fmt.Sprintf("%040d", i)), Incarnation: 1}, WholeSince: 1, Priority: 100, WallClock: 1,
 		})
 		s.register(i)
 		if i > 0 {
@@ -131,13 +131,23 @@ func TestAMasterGivesWayRatherThanEjectEveryFitReplica(t *testing.T) {
 	s.expectMaster(1)
 }
 
-func TestAMasterMayEjectReplicasThatTheSentinelsCannotHearEither(t *testing.T) {
-	s := newSyncShard(t)
-	s.silent = []int{1, 2}
-	s.run(900 * time.Millisecond) // they are not down yet
-	s.apply(s.planner.Review(s.top, s.setOf(0), s.now))
-	s.run(time.Second)
-	s.expectMaster(0)
+func TestAMasterMayEjectReplicasThatAreNotKnownToBeWell(t *testing.T) {
+	for name, ail := range map[string]func(s *syncShard, i int){
+		"silent, though not down yet": func(s *syncShard, i int) { s.silent = append(s.silent, i) },
+		"sick":                        func(s *syncShard, i int) { s.statuses[i].Sickness.Cause = cluster.DiskSlow },
+		"in a long command":           func(s *syncShard, i int) { s.statuses[i].Busy = true },
+		"of an earlier release":       func(s *syncShard, i int) { s.statuses[i].WallClock = 0 },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSyncShard(t)
+			ail(s, 1)
+			ail(s, 2)
+			s.run(900 * time.Millisecond)
+			s.apply(s.planner.Review(s.top, s.setOf(0), s.now))
+			s.run(time.Second)
+			s.expectMaster(0)
+		})
+	}
 }
 
 func TestFilesThatEndBeforeAKnownCommitAreNotWhole(t *testing.T) {

@@ -178,6 +178,23 @@ func TestAMasterThatLosesOnlyItsReplicasGivesWay(t *testing.T) {
 	expectNoReportOfLoss(t, d)
 }
 
+func TestAMasterDoesNotGiveWayToAReplicaThatIsBusy(t *testing.T) {
+	t.Parallel()
+	d := harness.StartSentinels(t, harness.Options{DownAfter: 2 * time.Second})
+	nodes := d.StartGroup(group, 2)
+	fill(nodes[0], "k", 1)
+	epoch := d.Shard(nodes[0]).Epoch
+	nodes[1].Dial().Send("DEBUG", "SLEEP", "5")
+	c := nodes[0].Dial()
+	harness.Await(t, "the replica to leave the set", func() bool {
+		c.Expect("SET k 1", "+OK")
+		return !inSync(d, nodes[1])
+	})
+	if now := d.Shard(nodes[0]).Epoch; now != epoch {
+		t.Errorf("the epoch went from %d to %d", epoch, now)
+	}
+}
+
 func TestAMasterThatIsCutOffClosesItsWaitingClients(t *testing.T) {
 	d, nodes := startGroup(t, harness.Options{Partitionable: true, DownAfter: time.Second})
 	master := d.Master(nodes[0])

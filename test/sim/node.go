@@ -121,7 +121,7 @@ func (r *run) report() bool {
 	w := r.w
 	status := cluster.Status{
 		Member: r.self, Version: r.topology.Version, Epoch: r.role.Epoch, Position: r.position(),
-		WholeSince: r.wholeSince, Priority: 100,
+		WholeSince: r.wholeSince, Priority: 100, WallClock: 1,
 	}
 	for _, s := range w.sentinels {
 		w.send(r.host, s.host, func() {

@@ -54,6 +54,7 @@ type Sentinel struct {
 	closeErr  error
 	halted    atomic.Pointer[error] // why it stopped by itself
 	wake      chan struct{}         // runs the next tick at once
+	probeNow  chan struct{}         // likewise the next probe of the disk
 
 	configuring sync.Mutex // serializes changes to config
 	membership  sync.Mutex // serializes changes to the raft configuration; taken before mu
@@ -87,7 +88,8 @@ func Start(config Config) (_ *Sentinel, err error) {
 	}
 	s := &Sentinel{
 		started: time.Now(), wake: make(chan struct{}, 1), topology: &cluster.Topology{}, changed: make(chan struct{}),
-		peers: map[cluster.SentinelID]*peer{}, probes: map[cluster.NodeID]*probe{},
+		probeNow: make(chan struct{}, 1),
+		peers:    map[cluster.SentinelID]*peer{}, probes: map[cluster.NodeID]*probe{},
 		sessions: map[*session]struct{}{}, listening: map[*session]struct{}{}, clocks: map[cluster.NodeID]*health.ClockMeter{},
 	}
 	s.detector, s.knocking = failover.NewDetector(s.now()), map[cluster.NodeID]bool{}

@@ -26,6 +26,7 @@ type standing struct {
 	sickness cluster.Sickness
 	aside    bool
 	news     news
+	probedAt failover.Time // when a silent master last caused a probe of the disk
 }
 
 // news is the oldest version that others are known to have and this sentinel lacks.
@@ -123,12 +124,36 @@ func (s *Sentinel) asideError() error {
 	return s.unavailable()
 }
 
+// probeAheadOfFailover has the leader try its disk while a master's down-after is still running, so that a bad one costs
+// the failover less. The caller holds s.mu.
+func (s *Sentinel) probeAheadOfFailover(t *cluster.Topology, now failover.Time) {
+	for _, shard := range t.Shards {
+		master := s.detector.Sight(shard.Master)
+		if !master.Down && now-master.HeardAt > 2*cluster.ReportPeriod(shard.DownAfter) && master.HeardAt > s.probedAt {
+			s.probedAt = now
+			select {
+			case s.probeNow <- struct{}{}:
+			default:
+			}
+		}
+	}
+}
+
 func (s *Sentinel) keepProbingDisk() {
-	for period := wellProbePeriod; s.sleep(period); {
+	timer := time.NewTimer(wellProbePeriod)
+	defer timer.Stop()
+	for {
+		select {
+		case <-s.ctx.Done():
+			return
+		case <-timer.C:
+		case <-s.probeNow:
+		}
 		s.disk.probe()
-		period = wellProbePeriod
-		if !s.disk.store.Sickness().IsZero() {
-			period = sickProbePeriod
+		if s.disk.store.Sickness().IsZero() {
+			timer.Reset(wellProbePeriod)
+		} else {
+			timer.Reset(sickProbePeriod)
 		}
 	}
 }

@@ -95,6 +95,7 @@ func (s *Sentinel) tick() (t *cluster.Topology, opinion []cluster.Member, due bo
 	s.knockAtAbsentees(t, now)
 	if s.planner != nil && !s.aside {
 		s.plan(t, now)
+		s.probeAheadOfFailover(t, now)
 	}
 	return t, opinion, due
 }

@@ -23,16 +23,27 @@ func crashFaults() []Fault {
 			w.audit() // or an earlier loss would be excused with this one
 			shard, epoch := w.shardIndex(m), w.Shard(m).Epoch
 			for _, p := range w.stopShard(m, syscall.SIGKILL) {
-				w.rewrite(w.lastIncrement(p), func(data []byte) []byte { return data[:max(0, len(data)-w.Rand.IntN(unsyncedBytes))] })
+				w.rewrite(w.lastIncrement(p), func(data []byte) []byte { return w.afterPowerCut(shard, data) })
 			}
 			w.repair()
-			if w.lossyEpochs[shard].Load() > uint64(epoch) {
+			if shard != fsyncingShard && w.lossyEpochs[shard].Load() > uint64(epoch) {
 				w.excuseLosses(shard)
 			}
 			w.audit()
 			w.compareReplicas()
 		}),
 	}
+}
+
+// afterPowerCut returns what is left of an AOF. Under always that is all of it, and perhaps part of one more write.
+func (w *World) afterPowerCut(shard int, data []byte) []byte {
+	switch {
+	case shard != fsyncingShard:
+		return data[:max(0, len(data)-w.Rand.IntN(unsyncedBytes))]
+	case w.toss():
+		return append(data, "*3\r\n$3\r\nSET\r\n$4\r\nto"...)
+	}
+	return data
 }
 
 // stopShard ends every member of a node's shard, and returns them.

@@ -1,6 +1,7 @@
 package chaos
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -14,9 +15,13 @@ import (
 // damage spoils the contents of a file, which are not empty.
 type damage func(w *World, data []byte) []byte
 
-func tear(w *World, data []byte) []byte { return data[:max(0, len(data)-1-w.Rand.IntN(100))] }
+func tear(w *World, data []byte) []byte { return cutAt(data, max(0, len(data)-1-w.Rand.IntN(100))) }
 
-func truncate(w *World, data []byte) []byte { return data[:w.Rand.IntN(len(data))] }
+func truncate(w *World, data []byte) []byte { return cutAt(data, w.Rand.IntN(len(data))) }
+
+// cutAt avoids the end of a line. An AOF that loses exactly its last few writes is what a disk that lies about fsync leaves,
+// and the guarantees list that as a loss which may go unannounced.
+func cutAt(data []byte, size int) []byte { return bytes.TrimSuffix(data[:size], []byte("\n")) }
 
 func flipBit(w *World, data []byte) []byte {
 	data[w.Rand.IntN(len(data))] ^= 1 << w.Rand.IntN(8)

@@ -8,6 +8,9 @@ import (
 	"github.com/redoubt-kv/redoubt/test/harness"
 )
 
+// fsyncingShard has appendfsync always, and the other everysec.
+const fsyncingShard = 1
+
 // startNodes starts the shards one after another, so that a node's place in d.Nodes tells its shard.
 func startNodes(d *harness.Deployment, c Config) {
 	args := append([]string{
@@ -15,12 +18,19 @@ func startNodes(d *harness.Deployment, c Config) {
 		"--busy-reply-threshold", fmt.Sprint(busyThreshold.Milliseconds()),
 		"--auto-aof-rewrite-min-size", "1mb", // so that faults meet rewrites, and starts stay short in a long run
 	}, c.NodeArgs...)
-	if !c.Groups {
+	if c.Groups {
+		for shard := range shards {
+			d.StartGroup(fmt.Sprint("group", shard), replicas+1, args...)
+		}
+	} else {
 		d.StartCluster(shards, replicas, args...)
-		return
 	}
-	for shard := range shards {
-		d.StartGroup(fmt.Sprint("group", shard), replicas+1, args...)
+	// Only a node that starts under always makes a standing claim.
+	for _, p := range d.Nodes[fsyncingShard*(replicas+1):][:replicas+1] {
+		p.Stop()
+		p.Command = append(p.Command, "--appendfsync", "always")
+		p.Start()
+		d.Settle()
 	}
 }
 

@@ -129,6 +129,10 @@ func (p *Proxy) serve(conn net.Conn) {
 		return
 	}
 	p.admission.Admit()
+	p.runSession(s, conn)
+}
+
+func (p *Proxy) runSession(s *session, conn net.Conn) {
 	defer func() { _ = conn.Close() }()
 	s.run()
 	p.mu.Lock()

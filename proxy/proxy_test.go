@@ -115,7 +115,7 @@ func TestAnotherHostDoesNotBorrowTheProxysPlaceOnLoopback(t *testing.T) {
 	defer func() { _ = p.Close() }()
 	logIn := func() resp.Reply {
 		ours, theirs := net.Pipe()
-		p.tasks.Go(func() { p.serve(remoteConn{theirs}) })
+		p.tasks.Go(func() { p.runSession(p.register(remoteConn{theirs}), theirs) })
 		reply, _ := resp.NewConn(ours, harness.Patience).Do("AUTH", "default", "p")
 		return reply
 	}

@@ -40,9 +40,11 @@ type Status struct {
 	LinkDown   time.Duration `json:",omitempty"` // how long that link has been down
 	Followers  []Addr        `json:",omitempty"` // the replicas attached to it that have not registered
 
-	Sickness Sickness `json:",omitzero"`
-	Busy     bool     `json:",omitempty"` // one command is holding up its executor, so the rest is not fresh
-	Volatile bool     `json:",omitempty"` // it keeps no files, so its data ends with its process
+	Sickness    Sickness `json:",omitzero"`
+	Busy        bool     `json:",omitempty"` // one command is holding up its executor, so the rest is not fresh
+	OutOfMemory bool     `json:",omitempty"` // it refuses writes for maxmemory
+	ClusterDown bool     `json:",omitempty"` // it answers CLUSTERDOWN
+	Volatile    bool     `json:",omitempty"` // it keeps no files, so its data ends with its process
 	// Committed is, on a master in sync mode, the end of a recent write that has committed.
 	Committed Position `json:",omitzero"`
 	// LastMaster is the master that it last followed, or itself if it last led. A group that is monitored anew forms by it.

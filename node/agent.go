@@ -358,6 +358,8 @@ func (n *Node) status() *report {
 		Priority: n.priority(), Loading: a.wholeSince == 0 || n.repl.dropped.active, Stopping: a.leaving, Unlisted: !n.config.ReplicaAnnounced,
 		Position: n.position(), LastMaster: a.lastMaster, Volatile: !n.config.AppendOnly && len(n.config.Save) == 0,
 	}}
+	r.status.OutOfMemory = n.full && n.overMemory()
+	r.status.ClusterDown = n.cluster != nil && n.cluster.down
 	if a.divergence.active() {
 		r.status.WholeSince = 0
 	}

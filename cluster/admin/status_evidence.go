@@ -89,7 +89,7 @@ func (a *Admin) probeAll(ctx context.Context, e *health.Evidence, shards []*clus
 		if p.failure == nil {
 			n.Loading = p.loading
 			n.Linked = p.linked
-		} else if n.Sickness.IsZero() { // a node that is stuck does not answer, and has said why
+		} else if !health.StopsWrites(n.Sickness) { // a node that is stuck does not answer, and has said why
 			n.Down = true
 			n.Failure = p.failure.Error()
 		}

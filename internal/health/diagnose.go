@@ -40,6 +40,7 @@ func Diagnose(e *Evidence) Diagnosis {
 			x.clocks(s)
 		}
 	}
+	x.coverage(main)
 	slices.SortStableFunc(x.problems, func(a, b Problem) int { return b.Level.Rank() - a.Level.Rank() })
 	return x.problems
 }
@@ -133,8 +134,20 @@ func (x *examination) cluster(v *cluster.View) {
 	}
 }
 
-// stopsWrites reports whether a node with a sickness acknowledges nothing, as opposed to doing so slowly.
-func stopsWrites(s cluster.Sickness) bool {
+// coverage finds the shards that refuse commands because other slots are not served. A master's word alone may be out of date.
+func (x *examination) coverage(v *cluster.View) {
+	if !slices.ContainsFunc(x.problems, func(p Problem) bool { return p.Cause == UnownedSlots || p.Cause == NoMaster }) {
+		return
+	}
+	for _, s := range v.Shards {
+		if master := x.Nodes[s.Master]; master.ClusterDown && !master.Down && s.HasMaster() && len(s.Slots) > 0 {
+			x.add(ofShard(Failing, s, ClusterDown), "%s takes no writes: other slots are not served, and cluster-require-full-coverage is yes", s.Name)
+		}
+	}
+}
+
+// StopsWrites reports whether a node with a sickness acknowledges nothing, as opposed to doing so slowly.
+func StopsWrites(s cluster.Sickness) bool {
 	return !s.IsZero() && s.Cause != cluster.DiskSlow && s.Cause != cluster.Starved
 }
 
@@ -154,6 +167,8 @@ func (x *examination) writes(s *cluster.Shard) {
 		x.add(noMaster, "%s takes no writes: its master %s is down", s.Name, x.addr(s.Master))
 	case master.Loading:
 		x.add(noMaster, "%s takes no writes: its master %s is loading", s.Name, x.addr(s.Master))
+	case master.OutOfMemory:
+		x.addNode(Failing, s, s.Master, OutOfMemory, "takes no writes: it has reached maxmemory and can evict nothing")
 	default:
 		x.acknowledgements(s)
 	}
@@ -164,7 +179,7 @@ func (x *examination) acknowledgements(s *cluster.Shard) {
 	for _, id := range s.Replicas() {
 		n := x.Nodes[id]
 		entry, inSet := s.InSyncEntry(id)
-		works := !n.Down && !stopsWrites(n.Sickness)
+		works := !n.Down && !StopsWrites(n.Sickness)
 		if s.Mode == cluster.Sync {
 			works = works && inSet && x.Topology.Current(entry)
 		} else {
@@ -207,7 +222,7 @@ func (x *examination) members(s *cluster.Shard, holdsData bool) {
 		switch {
 		case n.Down:
 			x.addNode(Degraded, s, id, Down, "%s", strings.TrimSuffix("does not answer: "+n.Failure, ": "))
-		case id == s.Master && holdsData && stopsWrites(n.Sickness):
+		case id == s.Master && holdsData && StopsWrites(n.Sickness):
 			x.addNode(Failing, s, id, n.Sickness.Cause, "takes no writes, with %s", n.Sickness)
 		case !n.Sickness.IsZero():
 			x.addNode(Degraded, s, id, n.Sickness.Cause, "is sick, with %s", n.Sickness)

@@ -55,6 +55,16 @@ func TestEachFaultIsNamed(t *testing.T) {
 			func(e *Evidence, _ *cluster.Shard) { e.Nodes["c"] = Node{Fit: true, ClockAhead: new(time.Duration(0))} },
 			[]string{"degraded: replica c:1 of s: clock-skew"},
 		},
+		"a master that is out of memory": {
+			func(e *Evidence, _ *cluster.Shard) { e.Nodes["a"] = Node{OutOfMemory: true} }, []string{"failing: master a:1 of s: out-of-memory"},
+		},
+		"unowned slots that stop the rest": {
+			func(e *Evidence, s *cluster.Shard) {
+				s.Slots[0].First = 1
+				e.Nodes["a"] = Node{ClusterDown: true}
+			},
+			[]string{"failing: cluster: unowned-slots", "failing: shard s: cluster-down"},
+		},
 		"too high a quorum": {func(_ *Evidence, s *cluster.Shard) { s.Quorum = 4 }, []string{"degraded: shard s: quorum-unmet"}},
 		"unowned slots":     {func(_ *Evidence, s *cluster.Shard) { s.Slots[0].First = 1 }, []string{"failing: cluster: unowned-slots"}},
 		"no leader":         {func(e *Evidence, _ *cluster.Shard) { e.Leader = "" }, []string{"degraded: sentinels: no-majority"}},

@@ -20,12 +20,14 @@ type Evidence struct {
 
 // Node is what is known of a node besides its place in the topology.
 type Node struct {
-	Down     bool             `json:",omitempty"`
-	Failure  string           `json:",omitempty"` // the error that showed it to be down, if there was one
-	Loading  bool             `json:",omitempty"`
-	Linked   bool             `json:",omitempty"` // it is a replica whose link to its master is up
-	Fit      bool             `json:",omitempty"` // it is a replica that could take over now
-	Sickness cluster.Sickness `json:",omitzero"`
+	Down        bool             `json:",omitempty"`
+	Failure     string           `json:",omitempty"` // the error that showed it to be down, if there was one
+	Loading     bool             `json:",omitempty"`
+	Linked      bool             `json:",omitempty"` // it is a replica whose link to its master is up
+	Fit         bool             `json:",omitempty"` // it is a replica that could take over now
+	Sickness    cluster.Sickness `json:",omitzero"`
+	OutOfMemory bool             `json:",omitempty"`
+	ClusterDown bool             `json:",omitempty"`
 	// ClockAhead is how far its clock is ahead of the observer's. It is nil until that has been measured.
 	ClockAhead *time.Duration `json:",omitempty"`
 }

@@ -38,15 +38,17 @@ const (
 
 	NoMaster       cluster.Cause = "no-master"
 	TooFewReplicas cluster.Cause = "too-few-replicas"
+	ClusterDown    cluster.Cause = "cluster-down"
 	NoSuccessor    cluster.Cause = "no-successor"
 	QuorumUnmet    cluster.Cause = "quorum-unmet"
 	SlotsMarked    cluster.Cause = "slots-marked"
 
-	Down       cluster.Cause = "down"
-	Starting   cluster.Cause = "starting"
-	OutOfSync  cluster.Cause = "out-of-sync"
-	ClockSkew  cluster.Cause = "clock-skew"
-	UDPBlocked cluster.Cause = "udp-blocked"
+	Down        cluster.Cause = "down"
+	Starting    cluster.Cause = "starting"
+	OutOfMemory cluster.Cause = "out-of-memory"
+	OutOfSync   cluster.Cause = "out-of-sync"
+	ClockSkew   cluster.Cause = "clock-skew"
+	UDPBlocked  cluster.Cause = "udp-blocked"
 )
 
 // Part is the kind of thing that has a problem.

@@ -209,3 +209,14 @@ func TestStatusMarksAPromotionThatMayHaveLostWrites(t *testing.T) {
 	}
 	d.awaitStatus(0, "the last failover of "+group+" may have lost acknowledged writes")
 }
+
+func TestAMasterThatIsOutOfMemoryIsFailingAndStays(t *testing.T) {
+	d, nodes := startGroup(t, harness.Options{})
+	c := nodes[0].Dial()
+	c.Must("CONFIG", "SET", "maxmemory", "1")
+	c.Expect("SET k v", "-OOM ...")
+	d.awaitStatus(3, "has reached maxmemory")
+	c.Must("CONFIG", "SET", "maxmemory", "0")
+	d.awaitStatus(0)
+	c.Expect("SET k v", "+OK")
+}

@@ -89,10 +89,10 @@ func (c *session) admit(subcommand string) bool {
 		return true
 	case "get-master-addr-by-name", "master", "masters", "replicas", "slaves", "sentinels":
 		// A closed connection sends every client library on to the next sentinel. Some raise an error reply to the application.
-		c.closing = c.s.awaitAvailable(lookupWait) != nil
+		c.closing = c.s.awaitAvailable(lookupWait, c.s.unreadable) != nil
 		return !c.closing
 	}
-	err := c.s.awaitAvailable(raftIOTimeout)
+	err := c.s.awaitAvailable(raftIOTimeout, c.s.unavailable)
 	if err != nil {
 		c.w.Error("LOADING " + err.Error())
 	}

@@ -31,7 +31,7 @@ func (c *session) control(args []string) {
 		cluster.VerbWatch: 5, cluster.VerbPropose: 5, cluster.VerbReport: 4, health.Verb: 3,
 	}
 	if verb == cluster.VerbWatch { // a sentinel that is starting with its watcher is no cause for complaint
-		_ = c.s.awaitAvailable(2 * cluster.WatchPeriod)
+		_ = c.s.awaitAvailable(2*cluster.WatchPeriod, c.s.unreadable)
 	}
 	switch g := c.s.group.Load(); {
 	case len(args) != arity[verb]:
@@ -137,7 +137,7 @@ func (c *session) watch(versionText, healthTag string) error {
 	var t, base *cluster.Topology
 	var seen cluster.Health
 	s.await(cluster.WatchPeriod, func() bool {
-		err = s.unavailable()
+		err = s.unreadable()
 		if err != nil {
 			return s.aside
 		}

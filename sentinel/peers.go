@@ -39,6 +39,7 @@ type peer struct {
 	features  []cluster.Feature    // as of its last answer
 	answers   bool                 // the last greeting, in either direction, got through
 	state     health.SentinelState // as of that greeting
+	fastAt    failover.Time        // when its latest fast write began
 	opinions  opinionLink
 }
 
@@ -91,6 +92,8 @@ type greeting struct {
 	Features   []cluster.Feature    `json:",omitempty"` // those that its release knows
 	Version    uint64               `json:",omitempty"` // of its topology
 	State      health.SentinelState `json:",omitzero"`
+	// SinceFastWrite is the age of the latest proof that its disk is fast. An earlier release is taken at its 0.
+	SinceFastWrite time.Duration `json:",omitempty"`
 }
 
 // answer is a greeting as the caller received it.
@@ -106,7 +109,10 @@ func (s *Sentinel) greeting() greeting {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	self := cluster.Sentinel{ID: s.id, Addr: s.self.Addr, External: s.self.External}
-	return greeting{Sentinel: self, Deployment: deployment, Features: cluster.KnownFeatures(), Version: s.topology.Version, State: s.ownState()}
+	return greeting{
+		Sentinel: self, Deployment: deployment, Features: cluster.KnownFeatures(), Version: s.topology.Version, State: s.ownState(),
+		SinceFastWrite: s.disk.store.SinceFastWrite(),
+	}
 }
 
 func (s *Sentinel) greet(addr string) answer {
@@ -185,7 +191,11 @@ func (s *Sentinel) noteAnswer(a answer) {
 // noteState takes what a peer says of itself. The caller holds s.mu.
 func (s *Sentinel) noteState(p *peer, g greeting) {
 	p.answers = true
+	if g.State.Sickness.Cause == cluster.DiskSlow && !g.State.Aside {
+		s.probeSoon() // it is waiting to hear that this disk is better
+	}
 	p.state = g.State
+	p.fastAt = s.now() - g.SinceFastWrite
 	s.noteVersion(g.Version)
 }
 

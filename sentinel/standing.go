@@ -18,6 +18,8 @@ const (
 	behindLimit = time.Second
 	// newsLife is how long one claim of a newer version is believed without being repeated.
 	newsLife = 3 * time.Second
+	// eagerGreetings is enough rounds for a peer to finish a fast write.
+	eagerGreetings = 4
 )
 
 // standing is a sentinel's judgement of itself. One that stands aside does not lead, and answers no look-up, watch or
@@ -25,8 +27,12 @@ const (
 type standing struct {
 	sickness cluster.Sickness
 	aside    bool
-	news     news
-	probedAt failover.Time // when a silent master last caused a probe of the disk
+	// lastResort is set while it stands aside for its disk, and the others have no majority either. The topology cannot change
+	// then, so it answers look-ups and watches, without which no new client would find a master.
+	lastResort bool
+	sickSince  failover.Time // when its disk was found to be sick; 0 while it is well
+	news       news
+	probedAt   failover.Time // when a silent master last caused a probe of the disk
 }
 
 // news is the oldest version that others are known to have and this sentinel lacks.
@@ -56,11 +62,21 @@ func (s *Sentinel) isBehind(now failover.Time) bool {
 // judgeSelf decides whether to stand aside. The caller holds s.mu.
 func (s *Sentinel) judgeSelf(now failover.Time) {
 	sickness := s.disk.store.Sickness()
-	// A slow member is better than no majority, as when all of them share one busy disk.
-	leavesRaft := !sickness.IsZero() && (sickness.Cause != cluster.DiskSlow || s.othersHaveMajority())
-	aside := leavesRaft
-	if !aside && s.isBehind(now) {
-		aside = true
+	if sickness.IsZero() {
+		s.sickSince = 0
+	} else if s.sickSince == 0 {
+		s.sickSince = now
+		s.tasks.Go(s.greetEagerly)
+	}
+	leavesRaft := !sickness.IsZero()
+	if sickness.Cause == cluster.DiskSlow {
+		// A slow leader is better than none. When all share one busy disk, the others could not finish an election.
+		leavesRaft = s.othersHaveMajority(func(p *peer) bool { return p.fastAt >= s.sickSince })
+	}
+	behind := s.isBehind(now)
+	aside := leavesRaft || behind
+	s.lastResort = leavesRaft && !behind && !s.othersHaveMajority(func(*peer) bool { return true })
+	if behind && !leavesRaft {
 		sickness = cluster.Sickness{Cause: health.Behind, Detail: fmt.Sprintf("its topology is at version %d, and others have %d", s.topology.Version, s.news.version)}
 	}
 	if g := s.group.Load(); g != nil {
@@ -74,24 +90,37 @@ func (s *Sentinel) judgeSelf(now failover.Time) {
 	case !changed:
 		return
 	case aside:
-		s.log.Warningf("Standing aside, with %s. This sentinel will not lead or answer look-ups until that ends", sickness)
+		s.log.Warningf("Standing aside, with %s. Until that ends this sentinel will not lead, and leaves look-ups to the others if they have a majority", sickness)
 		s.closeSubscribers()
 	case !sickness.IsZero():
-		s.log.Warningf("Sick, with %s. The others have no majority without this sentinel, so it carries on", sickness)
+		s.log.Warningf("Sick, with %s. No majority of the others is known to be better off, so it carries on", sickness)
 	default:
 		s.log.Warningf("This sentinel is well again")
 	}
 	s.broadcast()
 }
 
-func (s *Sentinel) othersHaveMajority() bool {
+// greetEagerly tells the peers of a new sickness, and collects the outcome of the probes that it causes there.
+func (s *Sentinel) greetEagerly() {
+	for range eagerGreetings {
+		s.greetAll()
+		s.nudge()
+		if !s.sleep(eagerRound) {
+			return
+		}
+	}
+}
+
+// othersHaveMajority counts the peers that are well and also meet a condition. The caller holds s.mu.
+func (s *Sentinel) othersHaveMajority(also func(*peer) bool) bool {
+	members := s.members()
 	well := 0
-	for _, m := range s.members() {
-		if m.ID != s.id && m.InRaft() && m.Sickness.IsZero() {
+	for _, m := range members {
+		if m.ID != s.id && m.InRaft() && m.Sickness.IsZero() && also(s.peers[m.ID]) {
 			well++
 		}
 	}
-	return well > len(s.topology.Sentinels)/2
+	return well > len(members)/2
 }
 
 // unavailable returns why this sentinel's topology is not to be relied on, or nil. The caller holds s.mu.
@@ -105,10 +134,18 @@ func (s *Sentinel) unavailable() error {
 	return nil
 }
 
-// awaitAvailable is unavailable, after a wait of at most limit for a sentinel that is starting.
-func (s *Sentinel) awaitAvailable(limit time.Duration) (err error) {
+// unreadable is unavailable for look-ups and watches. The caller holds s.mu.
+func (s *Sentinel) unreadable() error {
+	if s.ready && s.lastResort {
+		return nil
+	}
+	return s.unavailable()
+}
+
+// awaitAvailable returns what check does, after a wait of at most limit for a sentinel that is starting.
+func (s *Sentinel) awaitAvailable(limit time.Duration, check func() error) (err error) {
 	s.await(limit, func() bool {
-		err = s.unavailable()
+		err = check()
 		return err == nil || s.aside
 	})
 	return err
@@ -131,11 +168,15 @@ func (s *Sentinel) probeAheadOfFailover(t *cluster.Topology, now failover.Time) 
 		master := s.detector.Sight(shard.Master)
 		if !master.Down && now-master.HeardAt > 2*cluster.ReportPeriod(shard.DownAfter) && master.HeardAt > s.probedAt {
 			s.probedAt = now
-			select {
-			case s.probeNow <- struct{}{}:
-			default:
-			}
+			s.probeSoon()
 		}
+	}
+}
+
+func (s *Sentinel) probeSoon() {
+	select {
+	case s.probeNow <- struct{}{}:
+	default:
 	}
 }
 

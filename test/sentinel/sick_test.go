@@ -184,3 +184,28 @@ func TestASentinelWhoseDiskIsFullStopsCleanly(t *testing.T) {
 	p.Disk.Heal()
 	d.awaitNamed(p.Start(), master)
 }
+
+func TestSentinelsThatShareASlowDiskKeepTheirLeader(t *testing.T) {
+	d, nodes := startGroup(t, harness.Options{FaultyDisks: true})
+	for _, p := range d.Sentinels {
+		p.Disk.Slow(120 * time.Millisecond)
+	}
+	for _, p := range d.Sentinels {
+		awaitWarning(t, p, "so it carries on")
+	}
+	d.failOver(nodes[0])
+}
+
+func TestSentinelsThatShareAFullDiskStillNameTheMaster(t *testing.T) {
+	d, nodes := startGroup(t, harness.Options{FaultyDisks: true})
+	for _, p := range d.Sentinels {
+		p.Disk.Fill()
+	}
+	for _, p := range d.Sentinels {
+		d.awaitReadyz(p, http.StatusServiceUnavailable, "stands aside: disk-failed")
+	}
+	for _, p := range d.Sentinels {
+		d.awaitNamed(p, nodes[0])
+	}
+	d.StartProxy("--group", d.Shard(nodes[0]).Name).Dial().Await("SET k v", "+OK")
+}

@@ -31,6 +31,8 @@ const (
 	// A failover takes four of the leader's writes in turn, or else one and then an election. Either must fit in the 2 s that
 	// the liveness bound allows after down-after.
 	slowWrite = 400 * time.Millisecond
+	// fastWrite leaves a member time for the three writes of a vote within raft's election timeout.
+	fastWrite = 100 * time.Millisecond
 	hungWrite = 5 * time.Second
 	// retryPeriod spaces the attempts at a write that raft is waiting for.
 	retryPeriod = 100 * time.Millisecond
@@ -53,6 +55,7 @@ type Store struct {
 	began    time.Time  // of the attempt in progress; zero if there is none
 	lastTook time.Duration
 	lastErr  error
+	lastFast time.Time
 }
 
 // Open checks a state directory, which it creates if need be, and keeps it locked. It changes nothing in one that is
@@ -150,6 +153,13 @@ func (s *Store) Sickness() cluster.Sickness {
 	return cluster.Sickness{}
 }
 
+// SinceFastWrite returns how long ago the latest write began that succeeded and was fast. It never blocks.
+func (s *Store) SinceFastWrite() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return time.Since(s.lastFast)
+}
+
 // access runs an operation on the mapped file. Damage that has appeared since Open faults or panics in it, and halts.
 func (s *Store) access(operation func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
@@ -173,6 +183,9 @@ func (s *Store) attempt(write func() error) error {
 	defer s.mu.Unlock()
 	s.lastTook = time.Since(s.began)
 	s.lastErr = err
+	if err == nil && s.lastTook <= fastWrite {
+		s.lastFast = s.began
+	}
 	s.began = time.Time{}
 	return err
 }

@@ -205,6 +205,9 @@ type Shard struct {
 	Importing map[Slot]ShardID `json:",omitempty"`
 }
 
+// HoldsData reports whether clients keep keys on the shard: it is a group, or has slots.
+func (s *Shard) HoldsData() bool { return s.Mesh == "" || len(s.Slots) > 0 }
+
 // HasMaster reports whether Master is in office.
 func (s *Shard) HasMaster() bool { return s.Phase == Serving || s.Phase == Handover }
 

@@ -234,8 +234,7 @@ func (n *Node) decideRelease(r *release, p cluster.Proposal) error {
 
 // catchUpWithSentinels installs every change that has been committed so far. It takes the lock.
 func (n *Node) catchUpWithSentinels(ctx context.Context) error {
-	nothing := cluster.EndMove{ID: cluster.NewID[cluster.MoveID]()}
-	t, err := n.agent.client.Commit(ctx, nothing)
+	t, err := n.agent.client.Commit(ctx, cluster.Observe{})
 	if err != nil {
 		return err
 	}

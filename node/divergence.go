@@ -33,13 +33,17 @@ func (n *Node) markDiverged(reason string) {
 	d.reason = reason
 	d.delay = min(max(2*d.delay, firstResyncDelay), lastResyncDelay)
 	d.resyncAt = n.clock + d.delay
-	// Without a history it cannot resume, and no file or replica of its own takes this data for the stream's.
+	n.abandonHistory()
+	n.log.Warningf("Leaving the in-sync set until a full sync has replaced the data: %s", reason)
+	n.agent.nudge()
+}
+
+// abandonHistory leaves the node unable to resume, so that no file or replica of its own takes its data for the stream's.
+func (n *Node) abandonHistory() {
 	n.dropReplicas()
 	n.repl.backlog = nil
 	n.repl.id = cluster.NewID[string]()
 	n.repl.formerID = ""
-	n.log.Warningf("Leaving the in-sync set until a full sync has replaced the data: %s", reason)
-	n.agent.nudge()
 }
 
 // applyFailed handles a command that the master ran and this node could not. It returns nil if the stream may go on.

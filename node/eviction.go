@@ -4,7 +4,6 @@ import (
 	"math"
 	"time"
 
-	"github.com/redoubt-kv/redoubt/cluster"
 	"github.com/redoubt-kv/redoubt/node/config"
 	"github.com/redoubt-kv/redoubt/node/store"
 )
@@ -49,14 +48,7 @@ func (n *Node) overMemory() bool {
 
 // obeysMaxMemory is false for a replica in sync mode, which must hold every key that its master has acknowledged.
 func (n *Node) obeysMaxMemory() bool {
-	if n.repl.isMaster() {
-		return true
-	}
-	if n.config.ReplicaIgnoreMaxMemory || n.config.ReplicationMode == config.Sync {
-		return false
-	}
-	shard := n.topology.ShardOf(n.id)
-	return shard == nil || shard.Mode != cluster.Sync
+	return n.repl.isMaster() || !n.config.ReplicaIgnoreMaxMemory && !n.keepsPromise()
 }
 
 // evictionBudget is how long one round of eviction may take.

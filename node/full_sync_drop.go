@@ -116,10 +116,8 @@ func (l *link) delayNextSync(failure error) {
 
 // forgetData leaves the node with no keys and no place in any history.
 func (n *Node) forgetData() {
-	n.dropReplicas()
-	n.repl.history = history{id: cluster.NewID[string]()}
-	n.repl.formerID = ""
-	n.repl.backlog = nil
+	n.abandonHistory()
+	n.repl.history = history{id: n.repl.id}
 	_ = n.install(n.newDataset()) // an empty one cannot fail
 }
 

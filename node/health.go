@@ -182,7 +182,7 @@ func (n *Node) infoHealth(r *infoText) {
 	}
 	r.text("sickness", string(cmp.Or(n.sickness().Cause, "none")))
 	if n.inSyncMode() {
-		r.count("in_sync_ejections", n.agent.ejections+n.reign().master.Ejections())
+		r.count("in_sync_ejections", n.ejections())
 		r.total("read_lease_ms", n.reign().lease.Length.Milliseconds())
 	}
 }

@@ -157,7 +157,7 @@ func (n *Node) collectReplication(m *metrics.Sink) {
 	m.Gauge("min_replicas_to_write", "min-replicas-to-write.", float64(n.config.MinReplicasToWrite))
 	if n.inSyncMode() {
 		m.Gauge("in_sync_replicas", "Replicas whose acknowledgement a commit needs.", float64(n.reign().master.InSyncReplicas()))
-		m.Counter("in_sync_ejections_total", "Running replicas that this node has dropped from the set.", float64(n.agent.ejections+n.reign().master.Ejections()))
+		m.Counter("in_sync_ejections_total", "Running replicas that this node has dropped from the set.", float64(n.ejections()))
 		m.Gauge("uncommitted_bytes", "The part of the stream that has not committed.", float64(r.offset-n.commitOffset()))
 		n.commitWaits.mu.Lock()
 		defer n.commitWaits.mu.Unlock()

@@ -202,10 +202,7 @@ func (n *Node) tendLog() {
 func (l *appendLog) serveDurabilityWaits() {
 	for _, w := range l.node.repl.waits {
 		if w.local > 0 {
-			select {
-			case l.urgent <- struct{}{}:
-			default:
-			}
+			signal(l.urgent)
 			return
 		}
 	}

@@ -77,10 +77,7 @@ func (n *Node) release(c *client) {
 	}
 	c.isHeld = false
 	delete(n.held, c)
-	select {
-	case c.signal <- struct{}{}:
-	default:
-	}
+	signal(c.signal)
 }
 
 // later has work write the running command's reply, outside the lock, which it may take. Inside a transaction the

@@ -47,7 +47,7 @@ func (n *Node) beginReign(s *cluster.Shard) {
 		n.gate = newGate(&n.commitWaits)
 	}
 	n.log.Noticef("Leading %s in epoch %d, in %s mode", s.Name, s.Epoch, s.Mode)
-	if s.Lossy && (s.Mesh == "" || len(s.Slots) > 0) {
+	if s.Lossy && s.HoldsData() {
 		n.log.Warningf("No copy of %s could be shown to be whole, so acknowledged writes may have been lost", s.Name)
 	}
 }
@@ -59,13 +59,16 @@ func (n *Node) deposed() bool {
 	return a.reign != nil && t.ShardOf(n.id) != nil && insync.RoleOf(t, a.self) != a.role
 }
 
+// ejections counts the replicas that this node has dropped in all its reigns. It needs a reign.
+func (n *Node) ejections() int { return n.agent.ejections + n.agent.reign.master.Ejections() }
+
 // endReign ends the node's reign, if it has one.
 func (n *Node) endReign() {
 	a := n.agent
 	if a.reign == nil {
 		return
 	}
-	a.ejections += a.reign.master.Ejections()
+	a.ejections = n.ejections()
 	a.reign = nil
 	// Replies that wait for a hung disk never reach the gate, whose end closes the others.
 	if l := n.disk.log; l != nil {

@@ -66,7 +66,7 @@ func Start(cfg Config) (*Proxy, error) {
 		return nil, err
 	}
 	p.admission = conf.NewAdmission(p.log)
-	if err := p.config.FitMaxClients(reservedDescriptors(), p.log); err != nil {
+	if err := p.config.FitMaxClients(conf.ReservedWithLinks(), p.log); err != nil {
 		p.log.Flush()
 		return nil, err
 	}
@@ -110,11 +110,6 @@ func (p *Proxy) Close() error {
 		p.log.Flush()
 	})
 	return nil
-}
-
-// reservedDescriptors grows with the limit, since a client that blocks, subscribes or watches takes a link of its own.
-func reservedDescriptors() int {
-	return conf.ReservedDescriptors + max(conf.ReservedDescriptors, conf.DescriptorLimit()/8)
 }
 
 func (p *Proxy) accept(l net.Listener) {

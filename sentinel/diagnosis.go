@@ -72,7 +72,7 @@ func (s *Sentinel) evidence() *health.Evidence {
 			e.Nodes[id] = health.Node{
 				Down: sight.Down || sight.Gone, Loading: sight.Loading, Linked: sight.Linked && !sight.Astray, Sickness: sight.Sickness,
 				OutOfMemory: sight.OutOfMemory, ClusterDown: sight.ClusterDown,
-				Fit: id != shard.Master && s.detector.Fit(t, shard, id), ClockAhead: s.clocks[id].Ahead(wall, now),
+				Fit: s.detector.Fit(t, shard, id), ClockAhead: s.clocks[id].Ahead(wall, now),
 			}
 		}
 	}

@@ -154,7 +154,7 @@ func (s *Sentinel) announceShard(old *cluster.Topology, was *cluster.Shard, t *c
 			s.announceNode(warning, "+failover-state-reconf-slaves", old, from.ID, "")
 		}
 		s.announceNode(warning, "+failover-end", old, from.ID, "")
-		if shard.Lossy && (shard.Mesh == "" || len(shard.Slots) > 0) {
+		if shard.Lossy && shard.HoldsData() {
 			s.announceNode(warning, "+possible-data-loss", t, to.ID, "")
 		}
 	}

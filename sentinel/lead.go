@@ -133,13 +133,8 @@ func (s *Sentinel) review(change cluster.SetInSync) cluster.Proposal {
 // vet holds the refusals that come before raft: those that rest on what this sentinel sees, and those that a sentinel of an
 // earlier release would not make when it applies the entry. The caller holds s.mu.
 func (s *Sentinel) vet(p cluster.Proposal) error {
-	switch p := p.(type) {
-	case cluster.Register:
-		return s.vetRegistration(p)
-	case cluster.SetLease:
-		if !s.topology.Enabled(cluster.LeaseChanges) {
-			return cluster.ErrStale
-		}
+	if r, ok := p.(cluster.Register); ok {
+		return s.vetRegistration(r)
 	}
 	return s.topology.Vet(p)
 }

@@ -192,7 +192,7 @@ func (s *Sentinel) noteAnswer(a answer) {
 func (s *Sentinel) noteState(p *peer, g greeting) {
 	p.answers = true
 	if g.State.Sickness.Cause == cluster.DiskSlow && !g.State.Aside {
-		s.probeSoon() // it is waiting to hear that this disk is better
+		signal(s.probeNow) // it is waiting to hear that this disk is better
 	}
 	p.state = g.State
 	p.fastAt = s.now() - g.SinceFastWrite

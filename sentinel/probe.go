@@ -65,10 +65,7 @@ func (s *Sentinel) steerStock(t *cluster.Topology, shard *cluster.Shard, now fai
 			return
 		}
 		p.order, p.orderedAt, p.orderedIn = &order{shard, master}, now, shard.Epoch
-		select {
-		case p.wake <- struct{}{}:
-		default:
-		}
+		signal(p.wake)
 	}
 	if shard.Phase == cluster.Promoting {
 		give(shard.Successor, cluster.Addr{})

@@ -103,7 +103,7 @@ func Start(config Config) (_ *Sentinel, err error) {
 		return nil, err
 	}
 	s.admission = conf.NewAdmission(s.log)
-	if err := config.FitMaxClients(reservedDescriptors(), s.log); err != nil {
+	if err := config.FitMaxClients(conf.ReservedWithLinks(), s.log); err != nil {
 		return nil, err
 	}
 	if s.tls, err = config.ClientTLS(); err != nil {
@@ -257,9 +257,12 @@ func (s *Sentinel) broadcast() {
 	s.changed = make(chan struct{})
 }
 
-func (s *Sentinel) nudge() {
+func (s *Sentinel) nudge() { signal(s.wake) }
+
+// signal wakes whoever waits on a channel that has room for one, unless that is already due.
+func signal(wake chan<- struct{}) {
 	select {
-	case s.wake <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }

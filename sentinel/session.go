@@ -50,11 +50,6 @@ type message struct {
 	channel, text string
 }
 
-// reservedDescriptors grows with the limit, since each probe of a stock server, and each knock at a node, takes one.
-func reservedDescriptors() int {
-	return conf.ReservedDescriptors + max(conf.ReservedDescriptors, conf.DescriptorLimit()/8)
-}
-
 func (s *Sentinel) accept(l net.Listener, external bool) {
 	s.admission.Accept(l, func(socket net.Conn) { s.tasks.Go(func() { s.serve(socket, external) }) })
 }

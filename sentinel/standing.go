@@ -168,15 +168,8 @@ func (s *Sentinel) probeAheadOfFailover(t *cluster.Topology, now failover.Time) 
 		master := s.detector.Sight(shard.Master)
 		if !master.Down && now-master.HeardAt > 2*cluster.ReportPeriod(shard.DownAfter) && master.HeardAt > s.probedAt {
 			s.probedAt = now
-			s.probeSoon()
+			signal(s.probeNow)
 		}
-	}
-}
-
-func (s *Sentinel) probeSoon() {
-	select {
-	case s.probeNow <- struct{}{}:
-	default:
 	}
 }
 

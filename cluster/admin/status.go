@@ -126,7 +126,7 @@ func (a *Admin) Status(ctx context.Context) (*Status, error) {
 func (a *Admin) shardStatus(e *health.Evidence, problems health.Diagnosis, s *cluster.Shard, probes map[cluster.NodeID]*nodeProbe) ShardStatus {
 	status := ShardStatus{
 		Name: s.Name, Phase: string(s.Phase), Mode: string(s.Mode), Epoch: uint64(s.Epoch), Slots: s.Slots.String(), SlotCount: s.Slots.Count(),
-		Health: Health(problems.Of(s.Name).Level()), PossibleDataLoss: s.Lossy && (s.Mesh == "" || len(s.Slots) > 0),
+		Health: Health(problems.Of(s.Name).Level()), PossibleDataLoss: s.Lossy && s.HoldsData(),
 	}
 	for _, id := range append([]cluster.NodeID{s.Master}, s.Replicas()...) {
 		record, p := e.Topology.Nodes[id], probes[id]

@@ -20,6 +20,12 @@ func DescriptorLimit() int {
 	return int(min(limit.Cur, math.MaxInt))
 }
 
+// ReservedWithLinks is the reserve of a role whose own links grow with its work, and so with the limit. A proxy takes one for each
+// client that blocks, subscribes or watches, and a sentinel for each probe of a server.
+func ReservedWithLinks() int {
+	return ReservedDescriptors + max(ReservedDescriptors, DescriptorLimit()/8)
+}
+
 // FitMaxClients lowers MaxClients, with a warning, so that clients leave reserve descriptors free. It fails if that leaves
 // room for no client.
 func (s *Service) FitMaxClients(reserve int, log *Logger) error {

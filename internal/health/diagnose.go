@@ -29,14 +29,13 @@ func Diagnose(e *Evidence) Diagnosis {
 	main := e.Topology.View(e.Topology.MainMesh())
 	x.cluster(main)
 	for _, s := range e.Topology.SortedShards() {
-		holdsData := s.Mesh == "" || len(s.Slots) > 0
-		if holdsData {
+		if s.HoldsData() {
 			x.writes(s)
 			x.failover(s)
 		}
 		// A node that has no slots and has met no cluster is a spare, or has been removed.
-		if holdsData || s.Mesh == main.Mesh && main.Assigned > 0 {
-			x.members(s, holdsData)
+		if s.HoldsData() || s.Mesh == main.Mesh && main.Assigned > 0 {
+			x.members(s)
 			x.clocks(s)
 		}
 	}
@@ -215,14 +214,14 @@ func (x *examination) failover(s *cluster.Shard) {
 	}
 }
 
-func (x *examination) members(s *cluster.Shard, holdsData bool) {
+func (x *examination) members(s *cluster.Shard) {
 	for _, id := range append([]cluster.NodeID{s.Master}, s.Replicas()...) {
 		n := x.Nodes[id]
 		state, level := x.NodeState(s, id)
 		switch {
 		case n.Down:
 			x.addNode(Degraded, s, id, Down, "%s", strings.TrimSuffix("does not answer: "+n.Failure, ": "))
-		case id == s.Master && holdsData && StopsWrites(n.Sickness):
+		case id == s.Master && s.HoldsData() && StopsWrites(n.Sickness):
 			x.addNode(Failing, s, id, n.Sickness.Cause, "takes no writes, with %s", n.Sickness)
 		case !n.Sickness.IsZero():
 			x.addNode(Degraded, s, id, n.Sickness.Cause, "is sick, with %s", n.Sickness)

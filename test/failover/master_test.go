@@ -272,16 +272,10 @@ func TestOneWholeCopyIsEnough(t *testing.T) {
 
 // crash kills every node at one stroke, as a power cut would: none has time to be dropped from its set.
 func crash(d *harness.Deployment) {
-	for _, s := range d.Sentinels {
-		s.Signal(syscall.SIGSTOP)
-	}
-	for _, p := range d.Nodes {
-		p.Signal(syscall.SIGSTOP)
-	}
+	signalAll(d.Sentinels, syscall.SIGSTOP)
+	signalAll(d.Nodes, syscall.SIGSTOP)
 	for _, p := range d.Nodes {
 		p.Kill()
 	}
-	for _, s := range d.Sentinels {
-		s.Signal(syscall.SIGCONT)
-	}
+	signalAll(d.Sentinels, syscall.SIGCONT)
 }
